@@ -1,0 +1,3 @@
+"""Optimal control of time-dependent free boundary problems."""
+
+from mpi4py import MPI  # noqa: F401

@@ -1,0 +1,1 @@
+"""Meshes: reading, named regions, quality, remeshing and transfer."""

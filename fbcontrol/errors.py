@@ -1,0 +1,38 @@
+"""The errors that fbcontrol raises, and the means to raise them on all ranks together."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+
+class InputError(ValueError):
+    """A file, setting or problem description is wrong. The command line exits with 2."""
+
+
+class RunError(RuntimeError):
+    """A run could not go on. The command line exits with 1; an optimiser shortens its step."""
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
+    """Do `work` on rank 0 alone. What it raises is raised on every rank.
+
+    Returns:
+        The result on rank 0, and None elsewhere.
+    """
+    if comm.rank != 0:
+        if (failure := comm.bcast(None)) is not None:
+            raise failure
+        return None
+    try:
+        result = work()
+    except Exception as error:
+        expected = isinstance(error, InputError | RunError | OSError)
+        comm.bcast(error if expected else RuntimeError(f"rank 0 failed with {error!r}"))
+        raise
+    comm.bcast(None)
+    return result
+
+
+def from_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0 alone, and give its result or its error to every rank."""
+    return comm.bcast(on_root(comm, work))

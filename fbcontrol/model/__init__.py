@@ -1,0 +1,1 @@
+"""What a user describes: fields, controls, equations, conditions, costs, time schemes."""

@@ -1,0 +1,1 @@
+"""Optimisers, constraints and the derivative check."""

@@ -1,0 +1,1 @@
+"""Result files, restart files, pictures and progress."""

@@ -1,0 +1,1 @@
+"""Ready-made equations, written on the public API."""

@@ -1,0 +1,1 @@
+"""Running a model: forward, adjoint and tangent sweeps, solvers, the trajectory store."""
