@@ -1,0 +1,98 @@
+"""The augmented Lagrangian: one term per constraint, scaled from what the run has seen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+STIFFNESS = 10.0  # The first penalty's curvature, as a multiple of the cost's.
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The term that stands for lower ≤ values ≤ upper in the merit function.
+
+    Attributes:
+        lower: The lower limit.
+        upper: The upper limit.
+        multiplier: The estimate λ, one per value.
+        rho: The weight ρ of the squared violation. Zero switches the term off.
+        scale: The size against which a violation counts as small.
+        last_residual: The residual at the last update of λ.
+    """
+
+    lower: float
+    upper: float
+    multiplier: np.ndarray
+    rho: float = 0.0
+    scale: float = 1.0
+    last_residual: float = np.inf
+
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """How far each value lies above (positive) or below (negative) its limits."""
+        return values - np.clip(values, self.lower, self.upper)
+
+    def violation(self, values: np.ndarray) -> float:
+        """The largest distance from the limits."""
+        return _largest(self.excess(values))
+
+    def value(self, values: np.ndarray) -> float:
+        """The term itself."""
+        shift = self._shift(values)
+        return float((self.multiplier + 0.5 * self.rho * shift) @ shift)
+
+    def weights(self, values: np.ndarray) -> np.ndarray:
+        """The term's derivative by the values, which is also the next estimate of λ."""
+        return self.rho * self.excess(self._shifted(values))
+
+    def curvatures(self, values: np.ndarray) -> np.ndarray:
+        """The term's second derivative by each value."""
+        shifted = self._shifted(values)
+        return self.rho * ((shifted <= self.lower) | (shifted >= self.upper))
+
+    def residual(self, values: np.ndarray) -> float:
+        """The relative violation, or the slack of a value that still has a multiplier."""
+        return _largest(self._shift(values)) / self.scale
+
+    def calibrated(self, before: np.ndarray, after: np.ndarray, costs: np.ndarray) -> "Penalty":
+        """Choose ρ and the scale from the values and the costs at the two ends of a step."""
+        change, excess = after - before, self.excess(before)
+        limits = np.array([limit for limit in (self.lower, self.upper) if np.isfinite(limit)])
+        slack = np.abs(before[:, None] - limits).min(initial=np.inf) if before.size else 0.0
+        least = max(0.1 * slack, 1e-4 * _largest(limits))
+        spread = max(np.linalg.norm(change), np.linalg.norm(excess), least) or 1.0
+        gain = abs(costs[1] - costs[0])
+        if np.linalg.norm(change) <= 0.1 * spread:  # The step says little about this constraint.
+            gain = max(gain, _largest(costs))
+        scale = max(_largest(change), _largest(excess), least) or 1.0
+        rho = float(STIFFNESS * (gain or 1.0) / spread**2)
+        return replace(self, rho=rho, scale=min(scale, _largest(limits) or scale))
+
+    def updated(self, values: np.ndarray, tolerance: float) -> "Penalty":
+        """Take the next estimate of λ, and raise ρ if the residual falls too slowly."""
+        residual = self.residual(values)
+        rho = self.rho
+        if residual > max(tolerance, 0.4 * self.last_residual) and self.violation(values) > 0:
+            rho *= 10.0 if residual > 0.9 * self.last_residual else 3.0
+        return replace(self, multiplier=self.weights(values), rho=rho, last_residual=residual)
+
+    def resized(self, values: np.ndarray) -> "Penalty":
+        """Forget λ if the values have changed in number, as nodal values do with the mesh."""
+        if values.shape == self.multiplier.shape:
+            return self
+        return replace(self, multiplier=np.zeros_like(values), last_residual=np.inf)
+
+    def is_hopeless(self, values: np.ndarray, tolerance: float, cost_scale: float) -> bool:
+        """Whether the violation stays although its penalty dwarfs the cost."""
+        stuck = self.residual(values) > 0.98 * self.last_residual
+        violated = self.violation(values) > tolerance * self.scale
+        return stuck and violated and self.value(values) > 1e4 * cost_scale
+
+    def _shifted(self, values: np.ndarray) -> np.ndarray:
+        return values + self.multiplier / self.rho if self.rho else values
+
+    def _shift(self, values: np.ndarray) -> np.ndarray:
+        return values - np.clip(self._shifted(values), self.lower, self.upper)
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.abs(values).max(initial=0.0))

@@ -1,0 +1,97 @@
+"""The merit function, cost plus penalties, and the count of the sweeps spent on it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fbcontrol.errors import RunError
+from fbcontrol.optimize.lagrangian import Penalty
+from fbcontrol.sweep.evaluation import Evaluation
+from fbcontrol.sweep.problem import Problem
+
+
+class BudgetSpentError(Exception):
+    """No evaluation is left."""
+
+
+@dataclass(frozen=True)
+class Point:
+    """Controls, and what a forward sweep found there.
+
+    Attributes:
+        controls: The flat controls.
+        cost: Their plain cost.
+        constraints: The values of each constraint.
+        held: Whether the sweep followed a remeshing plan that was made for other controls.
+        evaluation: The sweep, or None for a point that was read from a result.
+    """
+
+    controls: np.ndarray
+    cost: float
+    constraints: dict[str, np.ndarray]
+    held: bool
+    evaluation: Evaluation | None = None
+
+
+class Objective:
+    """Runs the sweeps of a problem, within a budget of forward sweeps."""
+
+    def __init__(self, problem: Problem, budget: int) -> None:
+        self.problem = problem
+        self.budget = budget
+        self.penalties: dict[str, Penalty] = {}
+        self.sweeps = {"evaluations": 0, "adjoints": 0, "hessian_actions": 0}
+        self._latest: Evaluation | None = None
+
+    def evaluate(self, controls: np.ndarray, like: Point | None = None) -> Point:
+        """One forward sweep, on the remeshing plan of `like` or on a fresh one."""
+        held = like is not None and bool(self.problem.remesh)
+        plan = like.evaluation.plan if held and like and like.evaluation else None
+        self.require(2 if held else 1)  # A held plan leaves one sweep for the final, fresh run.
+        self.sweeps["evaluations"] += 1
+        self._latest = None
+        run = self.problem.evaluate(controls, plan)
+        if not all(np.isfinite(v).all() for v in (run.cost, *run.constraints.values())):
+            raise RunError("The cost or a constraint is not finite. Try other controls.")
+        self._latest = run
+        return Point(controls, float(run.cost), run.constraints, held, run)
+
+    def require(self, evaluations: int) -> None:
+        """Raise BudgetSpentError unless so many evaluations are left."""
+        if self.sweeps["evaluations"] + evaluations > self.budget:
+            raise BudgetSpentError
+
+    def revisit(self, point: Point) -> Point:
+        """The same point with its trajectory at hand, by a new sweep if that is gone."""
+        if point.evaluation is not None and point.evaluation is self._latest:
+            return point
+        return replace(self.evaluate(point.controls, point), held=point.held)
+
+    def merit(self, point: Point) -> float:
+        """The cost plus the penalties."""
+        terms = (term.value(point.constraints[name]) for name, term in self.penalties.items())
+        return point.cost + sum(terms)
+
+    def weights(self, point: Point) -> dict[str, np.ndarray]:
+        """The derivative of the merit by the values of each constraint."""
+        return {name: p.weights(point.constraints[name]) for name, p in self.penalties.items()}
+
+    def derivative(self, point: Point) -> np.ndarray:
+        """The derivative of the merit at the latest point, by one adjoint sweep."""
+        assert point.evaluation is not None
+        self.sweeps["adjoints"] += 1
+        return _finite(point.evaluation.derivative(self.weights(point)), "derivative")
+
+    def hessian(self, point: Point, direction: np.ndarray) -> np.ndarray:
+        """The action of the merit's Hessian at the latest point."""
+        assert point.evaluation is not None
+        self.sweeps["hessian_actions"] += 1
+        curvatures = {n: p.curvatures(point.constraints[n]) for n, p in self.penalties.items()}
+        action = point.evaluation.hessian(direction, self.weights(point), curvatures)
+        return _finite(action, "Hessian")
+
+
+def _finite(values: np.ndarray, name: str) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise RunError(f"The {name} is not finite. Look for a root or a norm of zero in the forms.")
+    return values

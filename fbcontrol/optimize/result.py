@@ -1,0 +1,48 @@
+"""What an optimisation returns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class ConstraintReport:
+    """How one constraint stands at the result's controls.
+
+    Attributes:
+        violation: The largest distance of its values from their limits, in its own units.
+        multiplier: One per value, such that cost + multiplier · values is stationary: positive
+            at an upper limit, negative at a lower limit and zero in between.
+    """
+
+    violation: float
+    multiplier: np.ndarray
+
+
+@dataclass(frozen=True)
+class Result:
+    """The last accepted iterate of an optimisation, and how it was reached.
+
+    Attributes:
+        controls: The controls, by name.
+        cost: Their cost, without any penalty for constraints.
+        initial_cost: The cost at the starting point.
+        status: "running", "converged", "max_evaluations", "stalled" or "infeasible".
+        message: Why the optimisation stopped, in a sentence.
+        iterations: The number of accepted steps.
+        evaluations: The number of forward sweeps, over all resumed runs.
+        history: Arrays by name, with one entry for the starting point and one per iteration.
+        constraints: A report on each constraint, by name.
+        state: All else that `minimize` needs to go on. Its layout is private.
+    """
+
+    controls: dict[str, np.ndarray] = field(repr=False)
+    cost: float
+    initial_cost: float
+    status: str
+    message: str
+    iterations: int
+    evaluations: int
+    history: dict[str, np.ndarray] = field(repr=False)
+    constraints: dict[str, ConstraintReport] = field(repr=False)
+    state: dict[str, np.ndarray] = field(repr=False)

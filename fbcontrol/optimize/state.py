@@ -1,0 +1,72 @@
+"""What an optimiser carries from one iterate to the next, and its form as plain arrays."""
+
+from dataclasses import asdict, dataclass, fields
+
+import numpy as np
+
+from fbcontrol.errors import InputError
+from fbcontrol.optimize.lagrangian import Penalty
+from fbcontrol.optimize.lbfgs import Memory
+from fbcontrol.optimize.objective import Objective, Point
+from fbcontrol.optimize.result import Result
+
+
+@dataclass
+class State:
+    """The current iterate, and what has been learnt on the way to it.
+
+    Attributes:
+        point: The iterate.
+        derivative: The merit's derivative there.
+        memory: The quasi-Newton pairs.
+        gradient_norm: The length of the gradient in the free controls.
+        reference_norm: The gradient norm to which the tolerance is relative.
+        radius: The longest step to try next; zero if there is nothing to go by.
+        step_length: The length of the last step.
+        round_norm: The gradient norm after the last update of the multipliers.
+        round_steps: The number of steps since that update.
+    """
+
+    point: Point
+    derivative: np.ndarray
+    memory: Memory
+    gradient_norm: float = 0.0
+    reference_norm: float = 0.0
+    radius: float = 0.0
+    step_length: float = 0.0
+    round_norm: float = 0.0
+    round_steps: float = 0.0
+
+
+_NUMBERS = [field.name for field in fields(State) if field.type is float]
+
+
+def save(state: State, objective: Objective) -> dict[str, np.ndarray]:
+    """The arrays for `Result.state`."""
+    values = {name: getattr(state, name) for name in _NUMBERS} | objective.sweeps
+    values |= {"derivative": state.derivative, "held": state.point.held}
+    values |= {"steps": state.memory.steps, "changes": state.memory.changes}
+    for index, (name, penalty) in enumerate(objective.penalties.items()):
+        entries = asdict(penalty) | {"values": state.point.constraints[name]}
+        values |= {f"constraint{index}_{key}": value for key, value in entries.items()}
+    return {name: np.asarray(value) for name, value in values.items()}
+
+
+def restore(result: Result, objective: Objective) -> State:
+    """The state that a result was made from. Sets the objective's penalties and counts."""
+    problem, saved = objective.problem, result.state
+    if set(result.constraints) != set(problem.constraints) or "derivative" not in saved:
+        raise InputError(
+            "This result does not hold the optimiser's state for this problem and its "
+            "constraints. Start afresh from it, with initial=result.controls."
+        )
+    objective.sweeps = {name: int(saved[name]) for name in objective.sweeps}
+    values = {}
+    for index, name in enumerate(problem.constraints):
+        entries = {f.name: saved[f"constraint{index}_{f.name}"][()] for f in fields(Penalty)}
+        objective.penalties[name] = Penalty(**entries)
+        values[name] = saved[f"constraint{index}_values"]
+    point = Point(problem.pack(result.controls), result.cost, values, bool(saved["held"]))
+    memory = Memory(saved["steps"], saved["changes"])
+    numbers = {name: float(saved[name]) for name in _NUMBERS}
+    return State(point, saved["derivative"], memory, **numbers)
