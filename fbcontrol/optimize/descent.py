@@ -35,18 +35,18 @@ class Descent:
         self.newton = newton
         self.space = ControlSpace(objective.problem)
 
-    def step(self) -> bool:
-        """Move to a point of lower merit. Returns whether one was found."""
+    def step(self) -> Step | None:
+        """Move to a point of lower merit, if one can be found."""
         state = self.state
         if state.gradient_norm == 0:
-            return False
+            return None
         self.objective.require(2 if self.objective.problem.remesh else 1)
         radius = state.radius or self._first_radius()
         model = self._newton_model() if self.newton else self._quasi_newton_model(radius)
         proposal = propose(model, self.space, radius)
         step = backtrack(self.objective, state.point, state.derivative, proposal.controls)
         if step is None:
-            return False
+            return None
         s = step.point.controls - state.point.controls
         expected = step.fraction * (proposal.derivative - state.derivative)
         predicted = -float(s @ (state.derivative + 0.5 * expected))
@@ -55,7 +55,7 @@ class Descent:
         state.radius = self._next_radius(radius, step, predicted)
         state.round_steps += 1
         self._settle(step.point, step.derivative)
-        return True
+        return step
 
     def forget(self) -> bool:
         """Drop the quasi-Newton pairs. Returns whether the next step will differ for it."""
@@ -81,10 +81,13 @@ class Descent:
     def penalize(self, penalties: dict[str, Penalty]) -> None:
         """Begin a round of the augmented Lagrangian method, with new penalties."""
         state = self.state
+        before = state.gradient_norm
         point = self.objective.revisit(state.point)
         self.objective.penalties = penalties
         self._settle(point, self.objective.derivative(point))
-        state.round_norm, state.round_steps = state.gradient_norm, 0
+        # Each round should end closer to stationarity than the last, whatever the jump between.
+        state.round_norm = min(state.gradient_norm, 10 * before or np.inf)
+        state.round_steps = 0
 
     def _settle(self, point: Point, derivative: np.ndarray) -> None:
         self.state.point, self.state.derivative = point, derivative
@@ -117,6 +120,10 @@ class Descent:
         length = self.state.step_length
         if not self.newton:  # The radius only keeps L-BFGS from running into failures again.
             return 2 * length if step.blocked else max(radius, 10 * length)
+        before, after = map(self.objective.curvatures, (self.state.point, step.point))
+        if not step.blocked and any((before[name] != after[name]).any() for name in before):
+            # A constraint has switched on or off: a smaller region would not mend the model.
+            return max(0.5 * radius, 2 * length)
         if step.decrease < 0.25 * predicted:
             return 0.5 * length
         if step.fraction < 1:

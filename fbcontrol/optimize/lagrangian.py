@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-STIFFNESS = 10.0  # The first penalty's curvature, as a multiple of the cost's.
+STIFFNESS = 0.3  # The first penalty's curvature, as a multiple of the cost's.
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Penalty:
         rho: The weight ρ of the squared violation. Zero switches the term off.
         scale: The size against which a violation counts as small.
         last_residual: The residual at the last update of λ.
+        last_fall: By how much it had fallen since the update before.
     """
 
     lower: float
@@ -26,6 +27,7 @@ class Penalty:
     rho: float = 0.0
     scale: float = 1.0
     last_residual: float = np.inf
+    last_fall: float = np.inf
 
     def excess(self, values: np.ndarray) -> np.ndarray:
         """How far each value lies above (positive) or below (negative) its limits."""
@@ -61,19 +63,27 @@ class Penalty:
         least = max(0.1 * slack, 1e-4 * _largest(limits))
         spread = max(np.linalg.norm(change), np.linalg.norm(excess), least) or 1.0
         gain = abs(costs[1] - costs[0])
-        if np.linalg.norm(change) <= 0.1 * spread:  # The step says little about this constraint.
+        if self.rho and change.any():  # This penalty drove the step, so it measures it well.
+            spread = np.linalg.norm(change)
+        elif np.linalg.norm(change) <= 0.1 * spread:  # The step says little about this constraint.
             gain = max(gain, _largest(costs))
         scale = max(_largest(change), _largest(excess), least) or 1.0
         rho = float(STIFFNESS * (gain or 1.0) / spread**2)
         return replace(self, rho=rho, scale=min(scale, _largest(limits) or scale))
 
-    def updated(self, values: np.ndarray, tolerance: float) -> "Penalty":
-        """Take the next estimate of λ, and raise ρ if the residual falls too slowly."""
-        residual = self.residual(values)
-        rho = self.rho
-        if residual > max(tolerance, 0.4 * self.last_residual) and self.violation(values) > 0:
+    def updated(self, values: np.ndarray, tolerance: float, solved: bool) -> "Penalty":
+        """Take the next estimate of λ, and raise ρ if the residual falls too slowly.
+
+        If the last round was not `solved`, the penalty may be too stiff for the optimiser. Then ρ
+        is kept, or eased, towards where λ/ρ is a tenth of the scale.
+        """
+        residual, multiplier, rho = self.residual(values), self.weights(values), self.rho
+        if residual > max(tolerance, 0.5 * self.last_residual) and self.violation(values) > 0:
             rho *= 10.0 if residual > 0.9 * self.last_residual else 3.0
-        return replace(self, multiplier=self.weights(values), rho=rho, last_residual=residual)
+        if not solved and multiplier.any():
+            rho = min(rho, max(10 * _largest(multiplier) / self.scale, self.rho / 3))
+        fall = self.last_residual - residual
+        return replace(self, multiplier=multiplier, rho=rho, last_residual=residual, last_fall=fall)
 
     def resized(self, values: np.ndarray) -> "Penalty":
         """Forget λ if the values have changed in number, as nodal values do with the mesh."""
@@ -81,17 +91,33 @@ class Penalty:
             return self
         return replace(self, multiplier=np.zeros_like(values), last_residual=np.inf)
 
-    def is_hopeless(self, values: np.ndarray, tolerance: float, cost_scale: float) -> bool:
-        """Whether the violation stays although its penalty dwarfs the cost."""
-        stuck = self.residual(values) > 0.98 * self.last_residual
-        violated = self.violation(values) > tolerance * self.scale
-        return stuck and violated and self.value(values) > 1e4 * cost_scale
+    def is_stuck(self, values: np.ndarray) -> bool:
+        """Whether the residual has ceased to answer to the penalty.
+
+        While a penalty is merely too weak, each rise of ρ brings a larger fall than the last.
+        """
+        fall = self.last_residual - self.residual(values)
+        slowing = fall <= abs(self.last_fall) < np.inf
+        return slowing and fall <= 0.05 * self.last_residual
 
     def _shifted(self, values: np.ndarray) -> np.ndarray:
         return values + self.multiplier / self.rho if self.rho else values
 
     def _shift(self, values: np.ndarray) -> np.ndarray:
         return values - np.clip(self._shifted(values), self.lower, self.upper)
+
+
+def is_hopeless(
+    penalties: dict[str, Penalty], values: dict[str, np.ndarray], tolerance: float, cost: float
+) -> bool:
+    """Whether the violations all stay, although their penalties dwarf a typical `cost`."""
+    violated = [
+        (penalty, values[name])
+        for name, penalty in penalties.items()
+        if penalty.violation(values[name]) > tolerance * penalty.scale
+    ]
+    dominant = sum(penalty.value(value) for penalty, value in violated) > 100 * cost
+    return dominant and all(penalty.is_stuck(value) for penalty, value in violated)
 
 
 def _largest(values: np.ndarray) -> float:

@@ -53,7 +53,9 @@ class QuasiNewton:
         self._s, self._y = s, y = memory.steps, memory.changes
         products = s @ y.T
         self._sy = np.diag(products)
-        self._sigma = y[-1] @ space.riesz(y[-1]) / self._sy[-1] if len(s) else sigma
+        # The mean curvature along the last step. The usual y·y/s·y follows the stiffest direction,
+        # and makes for short steps in the flat ones, of which a control problem has many.
+        self._sigma = self._sy[-1] / space.norm(s[-1]) ** 2 if len(s) else sigma
         self._upper_inverse = np.linalg.inv(np.triu(products))
         # Row k is B s / √(s·Bs) for pair k, with B as it stood before that pair.
         self._removed = np.zeros_like(s)

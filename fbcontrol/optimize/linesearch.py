@@ -58,5 +58,24 @@ def backtrack(
         except RunError:
             t, blocked = 3 * shortest * t, True
             continue
-        t *= float(np.clip(0.5 * t * slope / (t * slope - change), shortest, 0.5))
+        t *= _interpolate(objective, start, point, t * slope, change, shortest)
     return None
+
+
+def _interpolate(
+    objective: Objective, start: Point, end: Point, slope: float, change: float, shortest: float
+) -> float:
+    """The fraction of a rejected step at which the merit is expected to be least.
+
+    The penalties have kinks, which no parabola fits. So they are evaluated on interpolated
+    constraint values, and the parabola stands for the rest.
+    """
+    fractions = np.append(np.geomspace(shortest, 0.8, 60), 1.0)
+    penalties = np.zeros_like(fractions)
+    for name, penalty in objective.penalties.items():
+        values = start.constraints[name]
+        shift = end.constraints[name] - values
+        penalties += [penalty.value(values + t * shift) - penalty.value(values) for t in fractions]
+        slope -= penalty.weights(values) @ shift
+    expected = penalties + slope * fractions + (change - penalties[-1] - slope) * fractions**2
+    return float(fractions[np.argmin(expected[:-1])])

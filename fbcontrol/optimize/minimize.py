@@ -8,14 +8,15 @@ import numpy as np
 
 from fbcontrol.errors import InputError, RunError
 from fbcontrol.optimize.descent import Descent, start
-from fbcontrol.optimize.linesearch import ROUND_OFF
+from fbcontrol.optimize.lagrangian import is_hopeless
+from fbcontrol.optimize.linesearch import ROUND_OFF, Step
 from fbcontrol.optimize.objective import BudgetSpentError, Objective, Point
 from fbcontrol.optimize.result import ConstraintReport, Result
 from fbcontrol.optimize.state import restore, save
 from fbcontrol.sweep.problem import Problem
 
 ROUND_REDUCTION = 0.2  # The multipliers are updated once the gradient has fallen by this factor,
-ROUND_STEPS = 10  # or after so many steps.
+ROUND_STEPS = 15  # or after so many steps.
 FEASIBILITY = 1e-4  # The largest relative violation that counts as met, whatever the tolerance.
 PATIENCE = 10  # The number of iterations for which progress may be lost in round-off.
 
@@ -114,8 +115,8 @@ class _Run:
             if self._is_stationary() and self._is_feasible() and self._is_settled():
                 return "converged"
             before = self.state.point
-            if not self._is_lost_in_round_off() and self.descent.step():
-                self._accept(before)
+            if not self._is_lost_in_round_off() and (step := self.descent.step()):
+                self._accept(before, step)
             elif self._is_stationary() and self._is_feasible():
                 return "converged"
             elif not self._recover():
@@ -131,7 +132,7 @@ class _Run:
             remarks += f" Constraint {name!r} is violated by {violation:.3g}."
         return self._result(status, remarks)
 
-    def _accept(self, before: Point) -> None:
+    def _accept(self, before: Point, step: Step) -> None:
         """Bring the penalties and the plan up to date after a step, and record it."""
         state = self.state
         if not self._is_calibrated() or (self.objective.penalties and self._cost_scale() == 0):
@@ -139,7 +140,8 @@ class _Run:
         elif self.objective.penalties and self._is_round_over():
             self._update_multipliers()
         cost = state.point.cost
-        if state.point.evaluation is not None and state.point.evaluation.stale:
+        assert step.point.evaluation is not None
+        if step.point.evaluation.stale or (step.blocked and step.point.held):
             self.descent.replan()
         self.record(jump=state.point.cost - cost)
 
@@ -170,11 +172,13 @@ class _Run:
             state.reference_norm, state.radius = state.gradient_norm, 0.0
 
     def _update_multipliers(self) -> None:
-        values, penalties = self.state.point.constraints, self.objective.penalties.items()
-        scale = self._cost_scale()
-        self.hopeless = any(p.is_hopeless(values[n], self.feasibility, scale) for n, p in penalties)
+        values, penalties = self.state.point.constraints, self.objective.penalties
+        self.hopeless = is_hopeless(penalties, values, self.feasibility, self._cost_scale())
         if not self.hopeless:
-            self.descent.penalize({n: p.updated(values[n], self.feasibility) for n, p in penalties})
+            solved = self.state.round_steps < ROUND_STEPS
+            self.descent.penalize(
+                {n: p.updated(values[n], self.feasibility, solved) for n, p in penalties.items()}
+            )
 
     def _replan_last(self) -> bool:
         """Plan again at an iterate that is in the history already, and correct its entry."""

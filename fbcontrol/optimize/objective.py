@@ -76,6 +76,10 @@ class Objective:
         """The derivative of the merit by the values of each constraint."""
         return {name: p.weights(point.constraints[name]) for name, p in self.penalties.items()}
 
+    def curvatures(self, point: Point) -> dict[str, np.ndarray]:
+        """The second derivative of the merit by each of those values."""
+        return {name: p.curvatures(point.constraints[name]) for name, p in self.penalties.items()}
+
     def derivative(self, point: Point) -> np.ndarray:
         """The derivative of the merit at the latest point, by one adjoint sweep."""
         assert point.evaluation is not None
@@ -86,8 +90,7 @@ class Objective:
         """The action of the merit's Hessian at the latest point."""
         assert point.evaluation is not None
         self.sweeps["hessian_actions"] += 1
-        curvatures = {n: p.curvatures(point.constraints[n]) for n, p in self.penalties.items()}
-        action = point.evaluation.hessian(direction, self.weights(point), curvatures)
+        action = point.evaluation.hessian(direction, self.weights(point), self.curvatures(point))
         return _finite(action, "Hessian")
 
 

@@ -23,8 +23,8 @@ class State:
         reference_norm: The gradient norm to which the tolerance is relative.
         radius: The longest step to try next; zero if there is nothing to go by.
         step_length: The length of the last step.
-        round_norm: The gradient norm after the last update of the multipliers.
-        round_steps: The number of steps since that update.
+        round_norm: The gradient norm that counts as the start of this round of multipliers.
+        round_steps: The number of steps in this round.
     """
 
     point: Point
