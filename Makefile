@@ -1,0 +1,25 @@
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+export OMP_NUM_THREADS ?= 1
+
+.PHONY: install demo test lint validate benchmark
+
+install:
+	@bash scripts/install.sh
+
+demo: install
+	$(BIN)/python demos/stefan.py --overwrite
+
+test: install
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+validate: install
+	$(BIN)/python validation/run.py
+
+benchmark: install
+	$(BIN)/python benchmarks/run.py $(ARGS)
