@@ -91,15 +91,6 @@ class Penalty:
             return self
         return replace(self, multiplier=np.zeros_like(values), last_residual=np.inf)
 
-    def is_stuck(self, values: np.ndarray) -> bool:
-        """Whether the residual has ceased to answer to the penalty.
-
-        While a penalty is merely too weak, each rise of ρ brings a larger fall than the last.
-        """
-        fall = self.last_residual - self.residual(values)
-        slowing = fall <= abs(self.last_fall) < np.inf
-        return slowing and fall <= 0.05 * self.last_residual
-
     def _shifted(self, values: np.ndarray) -> np.ndarray:
         return values + self.multiplier / self.rho if self.rho else values
 
@@ -110,14 +101,23 @@ class Penalty:
 def is_hopeless(
     penalties: dict[str, Penalty], values: dict[str, np.ndarray], tolerance: float, cost: float
 ) -> bool:
-    """Whether the violations all stay, although their penalties dwarf a typical `cost`."""
-    violated = [
-        (penalty, values[name])
-        for name, penalty in penalties.items()
-        if penalty.violation(values[name]) > tolerance * penalty.scale
-    ]
-    dominant = sum(penalty.value(value) for penalty, value in violated) > 100 * cost
-    return dominant and all(penalty.is_stuck(value) for penalty, value in violated)
+    """Whether the violations stay, although their penalties dwarf a typical `cost`.
+
+    They are summed with their multipliers as weights, so that trading one for another is no gain.
+    """
+    total = level = fall = last_fall = 0.0
+    for name, penalty in penalties.items():
+        if penalty.violation(values[name]) <= tolerance * penalty.scale:
+            continue
+        if penalty.last_fall == np.inf:
+            return False
+        weight = np.abs(penalty.weights(values[name])).sum() * penalty.scale
+        total += penalty.value(values[name])
+        level += weight * penalty.last_residual
+        fall += weight * (penalty.last_residual - penalty.residual(values[name]))
+        last_fall += weight * abs(penalty.last_fall)
+    # While a penalty is merely too weak, each rise of ρ brings a larger fall than the last.
+    return total > 100 * cost and abs(fall) <= min(0.05 * level, last_fall)
 
 
 def _largest(values: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """What an optimiser carries from one iterate to the next, and its form as plain arrays."""
 
 from dataclasses import asdict, dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -63,10 +64,14 @@ def restore(result: Result, objective: Objective) -> State:
     objective.sweeps = {name: int(saved[name]) for name in objective.sweeps}
     values = {}
     for index, name in enumerate(problem.constraints):
-        entries = {f.name: saved[f"constraint{index}_{f.name}"][()] for f in fields(Penalty)}
-        objective.penalties[name] = Penalty(**entries)
+        entries = (saved[f"constraint{index}_{field.name}"] for field in fields(Penalty))
+        objective.penalties[name] = Penalty(*map(_unwrap, entries))
         values[name] = saved[f"constraint{index}_values"]
     point = Point(problem.pack(result.controls), result.cost, values, bool(saved["held"]))
     memory = Memory(saved["steps"], saved["changes"])
     numbers = {name: float(saved[name]) for name in _NUMBERS}
     return State(point, saved["derivative"], memory, **numbers)
+
+
+def _unwrap(array: np.ndarray) -> Any:
+    return array if array.ndim else array.item()
