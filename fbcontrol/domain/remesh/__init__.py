@@ -1,0 +1,1 @@
+"""Remeshing and the transfer of fields, in serial and on plain arrays."""
