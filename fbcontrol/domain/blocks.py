@@ -50,7 +50,7 @@ class Block:
     @property
     def vertices(self) -> Indices:
         """The corner nodes of each element."""
-        return self.nodes[:, : len(basix.geometry(basix.CellType[self.cell_type]))]
+        return self.nodes[:, : len(basix.topology(basix.CellType[self.cell_type])[0])]
 
 
 def split_by_group(cell_type: str, nodes: Indices, numbers: Indices) -> dict[int, Block]:
@@ -208,7 +208,7 @@ def _boundaries(
     local = np.array(basix.topology(basix.CellType[cell_type])[-2])
     facets = cells[:, local].reshape(-1, local.shape[1])
     if any(block.nodes.shape[1] != facets.shape[1] for block in blocks):
-        raise InputError(f"a boundary has elements that cannot be the facets of a {cell_type}.")
+        raise InputError(f"a boundary has elements that cannot be facets of {cell_type} cells.")
     first = _first_copies(np.concatenate([facets, *(block.nodes for block in blocks)]))
     sharing = np.bincount(first[: len(facets)])
     if sharing.max() > 2:
@@ -233,7 +233,7 @@ def _named(
 ) -> tuple[dict[str, Indices], dict[int, str]]:
     """The members of the groups by name, each member once, and the name of each number."""
     name_of = {group: names.get((dim, group)) or str(group) for group in groups}
-    members = defaultdict(list)
+    members: dict[str, list[Indices]] = defaultdict(list)
     for group, parts in groups.items():
         members[name_of[group]] += parts
     return (

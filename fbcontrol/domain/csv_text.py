@@ -13,6 +13,7 @@ NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 
 _NUMERIC_LINE = re.compile(r"""[\s"'.,;|+−-]*\d[\s\d"'.,;|+−eEdD-]*""")
+_WORDS = re.compile(r'"[^"]*"|[^\W\d][^,;|\t]*')
 _DECLARED_DELIMITER = re.compile(r'"?sep=([,;|\t])"?[\r\n]', re.IGNORECASE)
 # The first pattern that occurs among the numbers gives the delimiter. Without any, it is a comma.
 _DELIMITERS = {
@@ -77,7 +78,7 @@ def _decoded(content: bytes) -> str:
 def _delimiter(text: str) -> str:
     lines = [line.strip() for line in islice(io.StringIO(text, newline=""), 1000)]
     numeric = [line for line in lines if _NUMERIC_LINE.fullmatch(line)]
-    sample = "\n".join((numeric or lines)[-10:])
+    sample = "\n".join((numeric or [_WORDS.sub("", line) for line in lines])[-10:])
     return next(
         (found for pattern, found in _DELIMITERS.items() if re.search(pattern, sample)), ","
     )

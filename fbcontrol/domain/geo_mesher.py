@@ -6,6 +6,7 @@ It imports nothing from fbcontrol, so that it starts quickly and stays out of MP
 import math
 import os
 import re
+import resource
 import sys
 from pathlib import Path
 
@@ -15,6 +16,9 @@ _COMMENT = re.compile(rb"//[^\n]*|/\*.*?\*/", re.DOTALL)
 _DECLARES_H = re.compile(rb"DefineConstant\s*\[[^;]*\bh\s*=|Exists\s*\(\s*h\s*\)")
 _SIMPLICES_PER_CUBE = {1: 1.0, 2: 2.3, 3: 4.6}  # What gmsh makes of a cube of the mesh size.
 _BYTES_PER_CELL = 1000
+_MEMORY = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+_NO_SIZE = 1e22  # What gmsh reports for a size that is not set.
+_GRADING = 3  # How many times h a script's cells are taken to be, if nothing else bounds them.
 
 
 def mesh_script(script: Path, mesh: Path, h: float, max_cells: int) -> None:
@@ -34,7 +38,7 @@ def mesh_script(script: Path, mesh: Path, h: float, max_cells: int) -> None:
         for name, value in {"Min": h, "Max": h, "Factor": 1}.items():
             gmsh.option.setNumber(f"Mesh.MeshSize{name}", value)
     if len(gmsh.model.mesh.getElementTypes(dim)) == 0:
-        _check_size(dim, max_cells)
+        _check_size(dim, h, max_cells)
         gmsh.model.mesh.generate(dim)
 
     save_all = not gmsh.model.getPhysicalGroups(dim)
@@ -43,28 +47,27 @@ def mesh_script(script: Path, mesh: Path, h: float, max_cells: int) -> None:
     gmsh.write(str(mesh))
 
 
-def _check_size(dim: int, max_cells: int) -> None:
+def _check_size(dim: int, h: float, max_cells: int) -> None:
     """Refuse a mesh that plainly has too many cells, before time is spent on it."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    limit = min(max_cells, memory // _BYTES_PER_CELL)
-    size = _largest_size()
+    limit = min(max_cells, _MEMORY // _BYTES_PER_CELL)
+    size = _largest_size(_GRADING * h or _NO_SIZE)
     measure = sum(_measure(dim, tag) for _, tag in gmsh.model.getEntities(dim))
     if _SIMPLICES_PER_CUBE[dim] * measure > limit * size**dim:
         smallest = (_SIMPLICES_PER_CUBE[dim] * measure / limit) ** (1 / dim)
         sys.exit(
-            f"a mesh size of {size:g} is too small: memory and the size limit allow {limit:,} "
-            f"cells. Choose h above {smallest:.2g}."
+            f"the mesh size is too small: memory and the size limit allow {limit:,} cells. "
+            f"Choose h above {smallest:.2g}."
         )
 
 
-def _largest_size() -> float:
-    """The largest mesh size that the options and the sizes at points allow."""
+def _largest_size(default: float) -> float:
+    """The largest mesh size that the options and the sizes at points allow, if they bound it."""
     size = gmsh.option.getNumber("Mesh.MeshSizeMax")
     corners = gmsh.model.getBoundary(gmsh.model.getEntities(1), combined=False, oriented=False)
     at_corners = gmsh.model.mesh.getSizes(corners)
     if gmsh.option.getNumber("Mesh.MeshSizeFromPoints") and min(at_corners, default=0) > 0:
         size = min(size, max(*at_corners, gmsh.option.getNumber("Mesh.MeshSizeMin")))
-    return size * gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    return (size if size < _NO_SIZE else default) * gmsh.option.getNumber("Mesh.MeshSizeFactor")
 
 
 def _measure(dim: int, tag: int) -> float:
@@ -75,8 +78,16 @@ def _measure(dim: int, tag: int) -> float:
     return math.prod(sorted(box[axis + 3] - box[axis] for axis in range(3))[-dim:])
 
 
+def _limit_memory() -> None:
+    """Fail alone, where the estimate was too low, before the whole machine runs out."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_AS)
+    if sys.platform == "linux" and soft == resource.RLIM_INFINITY:
+        resource.setrlimit(resource.RLIMIT_AS, (max(_MEMORY * 3 // 4, 4 * 10**9), hard))
+
+
 if __name__ == "__main__":
+    _limit_memory()
     try:
         mesh_script(Path(sys.argv[1]), Path(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]))
     except Exception as error:
-        sys.exit(f"gmsh failed: {' '.join(str(error).split())}")
+        sys.exit(f"gmsh failed: {' '.join(str(error).split()) or 'out of memory?'}")

@@ -36,6 +36,8 @@ _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _NAME = re.compile(rb'^\s*(\d)\s+(\d{1,10})\s+"(.*)"', re.MULTILINE)
 _RUN = 4096  # How many elements of version 2 are examined at once.
 
+type _EntityGroups = dict[tuple[int, int], tuple[int, ...]]
+
 
 @dataclass(frozen=True)
 class _Layout:
@@ -230,7 +232,7 @@ def _binary_runs(values: Indices) -> Iterator[tuple[int, Indices]]:
 def _read_version_4(
     sections: dict[str, bytes], layout: _Layout
 ) -> tuple[Indices, Floats, list[Block]]:
-    groups = {}
+    groups: _EntityGroups = {}
     if "Entities" in sections:
         groups |= _entity_groups(_Numbers(sections["Entities"], layout), partitioned=False)
     if "PartitionedEntities" in sections:
@@ -259,7 +261,7 @@ def _read_version_4(
     return np.concatenate(tags), np.concatenate(points), blocks
 
 
-def _entity_groups(numbers: _Numbers, partitioned: bool) -> dict[tuple[int, int], tuple[int, ...]]:
+def _entity_groups(numbers: _Numbers, partitioned: bool) -> _EntityGroups:
     """The physical groups of each entity, by its dimension and tag."""
     if partitioned:
         numbers.size()  # Partitions.
