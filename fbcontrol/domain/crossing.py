@@ -39,7 +39,8 @@ def _segment_cuts(points: Floats, segments: Indices) -> Floats:
     start, end = ((a[i] - a[j]) * frame).imag, ((b[i] - a[j]) * frame).imag
     straddles = _straddles(start, end, np.abs(frame) ** 2)
     cut = np.flatnonzero(straddles.reshape(2, -1).all(axis=0))
-    return _zero_between(*points[segments[i[cut]].T], start[cut], end[cut])
+    first, second = points[segments[i[cut]].T]
+    return _zero_between(first, second, start[cut], end[cut])
 
 
 def _overlaps(low: Floats, high: Floats) -> tuple[Indices, Indices]:

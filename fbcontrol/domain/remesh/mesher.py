@@ -106,7 +106,7 @@ def _attempt(mesh: MeshData, old: Skeleton, old_parts: Indices, sizes: Floats) -
         cells = np.hstack([cells, len(points) + numbers.reshape(-1, 3)])
         points = np.vstack([points, middles])
 
-    subdomains = {
+    subdomains: dict[str, Indices] = {
         name: np.flatnonzero(np.isin(parts, old_parts[rows]))
         for name, rows in mesh.subdomains.items()
     }
@@ -131,7 +131,7 @@ def _mesh_inside(
     rounded = replace(skeleton, points=unit(skeleton.points - origin))
     background = replace(mesh, points=unit(mesh.points - origin))
     points, cells, parts = fill(rounded, background, unit(sizes))
-    points, cells = polish(points, cells, rounded)
+    points, cells, parts = polish(points, cells, parts, rounded)
     inner = origin + scale * points[len(skeleton.points) :]
     return np.vstack([skeleton.points, inner]), cells, parts
 

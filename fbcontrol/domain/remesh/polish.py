@@ -7,25 +7,30 @@ import numpy as np
 from fbcontrol.domain.data import Floats, Indices
 from fbcontrol.domain.quality import shape
 from fbcontrol.domain.remesh.skeleton import Skeleton, faces, match_rows, twins
+from fbcontrol.domain.remesh.slivers import remove_slivers
 
 _GOOD = {2: 0.88, 3: 0.55}  # Better cells are left as they are.
 _WIDE = np.cos(np.radians(73))  # A wider corner is shared between two triangles.
 _STEPS = (0.2, 0.06, 0.02)  # Trial moves, relative to the cell size.
-_ROUNDS, _SWEEPS = 3, 8
+_ROUNDS, _SWEEPS = 4, 6
 
 
-def polish(points: Floats, cells: Indices, skeleton: Skeleton) -> tuple[Floats, Indices]:
-    """Move inner nodes and, in 2D, flip inner edges. Cells keep their rows and become positive."""
+def polish(
+    points: Floats, cells: Indices, parts: Indices, skeleton: Skeleton
+) -> tuple[Floats, Indices, Indices]:
+    """Move inner nodes and change inner edges. Returns points, positive cells and their parts."""
     points, cells = points.copy(), cells.copy()
     negative = _shape(points, cells)[0] < 0
     cells[negative, :2] = cells[negative, 1::-1]
     random = np.random.default_rng(0)
-    for _ in range(_ROUNDS):
+    for done in range(_ROUNDS):
         if points.shape[1] == 2:
             _flip(points, cells, skeleton)
+        elif done:
+            points, cells, parts = remove_slivers(points, cells, parts, skeleton.facets)
         for _ in range(_SWEEPS):
             _smooth(points, cells, len(skeleton.points), random)
-    return points, cells
+    return points, cells, parts
 
 
 def _shape(points: Floats, cells: Indices) -> tuple[Floats, Floats]:

@@ -85,7 +85,7 @@ def twins(rows: Indices) -> Indices:
 def memberships(mesh: MeshData, names: list[str]) -> np.ndarray:
     """Whether each cell is in the mesh (always) and in each named subdomain, (cells, 1 + names)."""
     rows = np.arange(len(mesh.cells))
-    groups = [rows, *(mesh.subdomains.get(name, []) for name in names)]
+    groups = [rows, *(mesh.subdomains.get(name, rows[:0]) for name in names)]
     return np.column_stack([np.isin(rows, group) for group in groups])
 
 

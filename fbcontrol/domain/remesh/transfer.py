@@ -119,7 +119,7 @@ class Transfer:
 
     @cached_property
     def _boundaries(self) -> list[tuple[Indices, Indices, Locator]]:
-        """The old and new faces of each kind of boundary or interface, those with most names first."""
+        """The old and new faces of each kind of boundary or interface, the most named first."""
         tables = [find_faces(mesh, list(self._old.boundaries)) for mesh in (self._old, self._new)]
         kinds = []
         for f, regions in zip(tables, self._regions, strict=True):
@@ -178,7 +178,9 @@ class Transfer:
 
 
 def _submesh(mesh: MeshData, cells: Indices) -> MeshData:
-    groups = {name: np.flatnonzero(np.isin(cells, rows)) for name, rows in mesh.subdomains.items()}
+    groups: dict[str, Indices] = {
+        name: np.flatnonzero(np.isin(cells, rows)) for name, rows in mesh.subdomains.items()
+    }
     return replace(mesh, cells=mesh.cells[cells], subdomains=groups)
 
 
