@@ -216,7 +216,8 @@ def test_a_msh_file_is_never_run(tmp_path):
     ],
 )
 def test_mesh_size_of_a_script(tmp_path, script, h, size):
-    script = RECTANGLE + 'Physical Curve("bottom") = {1};' + script + "\n"
+    (tmp_path / "part.geo").write_text(RECTANGLE)
+    script = 'Include "part.geo";\nPhysical Curve("bottom") = {1};' + script
     data = read_data(write_geo(tmp_path, script), h)
     assert measures(data).sum() == pytest.approx(2)
     assert len(data.boundaries["bottom"]) == round(2 / size)

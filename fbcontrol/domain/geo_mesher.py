@@ -28,7 +28,10 @@ def mesh_script(script: Path, mesh: Path, h: float, max_cells: int) -> None:
     gmsh.option.setNumber("General.NumThreads", 1)
     if h:
         gmsh.parser.setNumber("h", [h])
-    gmsh.merge(str(script))
+    # Opened directly, a script without a final newline silently loses the rest of its last line.
+    wrapper = mesh.with_suffix(".geo")
+    wrapper.write_bytes(b'Include "' + bytes(script) + b'";\n')
+    gmsh.merge(str(wrapper))
     dim = gmsh.model.getDimension()
     if dim < 1:
         sys.exit("the script describes no curve, surface or volume.")
