@@ -1,3 +1,45 @@
 """Optimal control of time-dependent free boundary problems."""
 
+from importlib.util import find_spec
+
+if find_spec("dolfinx") is None:
+    raise ImportError(
+        "fbcontrol needs DOLFINx 0.11. Get it in one of these ways:\n"
+        "  - on Linux x86-64, install fbcontrol again with the extra [dolfinx];\n"
+        "  - with conda: conda install -c conda-forge fenics-dolfinx=0.11 petsc4py mpich;\n"
+        "  - in Docker: build fbcontrol's Dockerfile, or start from dolfinx/dolfinx:v0.11.0."
+    )
+
+# The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
 from mpi4py import MPI  # noqa: F401
+
+from fbcontrol.domain.domain import Domain, read_mesh
+from fbcontrol.domain.outline import read_outline
+from fbcontrol.domain.tables import read_series
+from fbcontrol.errors import InputError, RunError
+from fbcontrol.model.controls import Norm
+from fbcontrol.model.model import Model
+from fbcontrol.optimize.check import check
+from fbcontrol.optimize.minimize import minimize
+from fbcontrol.optimize.result import Result
+from fbcontrol.sweep.problem import Problem
+from fbcontrol.sweep.remeshing import Remeshing
+from fbcontrol.sweep.simulation import Simulation, State
+
+__all__ = [
+    "Domain",
+    "InputError",
+    "Model",
+    "Norm",
+    "Problem",
+    "Remeshing",
+    "Result",
+    "RunError",
+    "Simulation",
+    "State",
+    "check",
+    "minimize",
+    "read_mesh",
+    "read_outline",
+    "read_series",
+]

@@ -12,18 +12,42 @@ _REGULAR = np.array([[1, 1 / 2, 1 / 2], [0, 3**0.5 / 2, 3**0.5 / 6], [0, 0, (2 /
 
 
 @cache
-def _gradients(cell_type: str, degree: int) -> Floats:
-    """Basis gradients on the ideal cell where a cell can first invert: (axis, point, node)."""
+def _element(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
     cell = basix.CellType[cell_type]
-    element = basix.create_element(
+    return basix.create_element(
         basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced
     )
+
+
+@cache
+def _gradients(cell_type: str, degree: int) -> Floats:
+    """Basis gradients on the ideal cell where a cell can first invert: (axis, point, node)."""
+    element = _element(cell_type, degree)
     dim = element.points.shape[1]
-    simplex = len(basix.geometry(cell)) == dim + 1
+    simplex = len(basix.geometry(element.cell_type)) == dim + 1
     points = element.points[:1] if simplex and degree == 1 else element.points
     gradients = element.tabulate(1, points)[1:, :, :, 0]
     ideal = _REGULAR[:dim, :dim] if simplex else np.eye(dim)
     return np.einsum("ab,apn->bpn", np.linalg.inv(ideal), gradients)
+
+
+def _jacobian(points: Floats, cells: Indices, gradients: Floats) -> tuple[list[Floats], Floats]:
+    """The rows of J, each (axis, point, cell), and det J."""
+    J = [gradients @ np.take(points[:, axis], cells.T) for axis in range(len(gradients))]
+    if len(J) == 1:
+        return J, J[0][0]
+    if len(J) == 2:
+        return J, J[0][0] * J[1][1] - J[0][1] * J[1][0]
+    return J, (J[0] * np.cross(J[1], J[2], axis=0)).sum(axis=0)
+
+
+def volumes(points: Floats, cells: Indices, cell_type: str, degree: int) -> Floats:
+    """The length, area or volume of each cell."""
+    element = _element(cell_type, degree)
+    X, weights = basix.make_quadrature(element.cell_type, element.points.shape[1] * degree - 1)
+    gradients = element.tabulate(1, X)[1:, :, :, 0]
+    per_point = (_jacobian(points, cells, gradients[:, [q]])[1][0] for q in range(len(X)))
+    return np.abs(sum(weight * det for weight, det in zip(weights, per_point, strict=True)))
 
 
 def shape(points: Floats, cells: Indices, cell_type: str, degree: int) -> tuple[Floats, Floats]:
@@ -33,15 +57,8 @@ def shape(points: Floats, cells: Indices, cell_type: str, degree: int) -> tuple[
     triangle, a regular tetrahedron, a square or a cube, and 0 for a flat or folded cell. It is
     negative for a cell of negative orientation. Size is the root mean square edge length.
     """
-    gradients = _gradients(cell_type, degree)
-    dim = len(gradients)
-    J = [gradients @ np.take(points[:, axis], cells.T) for axis in range(dim)]
-    if dim == 1:
-        det = J[0][0]
-    elif dim == 2:
-        det = J[0][0] * J[1][1] - J[0][1] * J[1][0]
-    else:
-        det = (J[0] * np.cross(J[1], J[2], axis=0)).sum(axis=0)
+    J, det = _jacobian(points, cells, _gradients(cell_type, degree))
+    dim = len(J)
     square = np.maximum(sum(np.einsum("apc,apc->pc", row, row) for row in J) / dim, 1e-300)
     ratio = (det if dim == 2 else np.sign(det) * np.abs(det) ** (2 / dim)) / square
     if len(ratio) == 1:

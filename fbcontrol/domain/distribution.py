@@ -1,0 +1,59 @@
+"""From plain arrays to a distributed DOLFINx mesh."""
+
+from dataclasses import replace
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.mesh import GhostMode, Mesh
+from mpi4py import MPI
+
+from fbcontrol.domain.data import Indices, MeshData
+
+
+def vertex_counts(cell_type: str) -> tuple[int, int]:
+    """The number of vertices of a cell, and of one of its facets."""
+    topology = basix.topology(basix.CellType[cell_type])
+    return len(topology[0]), len(topology[-2][0])
+
+
+def share_of(data: MeshData | None, comm: MPI.Comm) -> MeshData:
+    """`data` on rank 0, which holds it, and an empty piece of the same kind on the other ranks."""
+    empty = data and replace(
+        data,
+        points=data.points[:0],
+        cells=data.cells[:0],
+        subdomains={name: cells[:0] for name, cells in data.subdomains.items()},
+        boundaries={name: facets[:0] for name, facets in data.boundaries.items()},
+    )
+    empty = comm.bcast(empty)
+    return data or empty
+
+
+def create_mesh(piece: MeshData, comm: MPI.Comm) -> Mesh:
+    """Partition the mesh that the ranks' pieces make up. Its nodes are numbered across ranks."""
+    shape = (piece.points.shape[1],)
+    element = basix.ufl.element("Lagrange", piece.cell_type, piece.degree, shape=shape)
+    partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
+    mesh = dolfinx.mesh.create_mesh(comm, piece.cells, ufl.Mesh(element), piece.points, partitioner)
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    mesh.topology.create_connectivity(dim, dim - 1)
+    return mesh
+
+
+def find_entities(mesh: Mesh, dim: int, vertices: Indices) -> Indices:
+    """The local cells or facets, ghosts too, that any rank lists by their vertices' input nodes."""
+    vertices = np.ascontiguousarray(vertices, dtype=np.int64)
+    ones = np.ones(len(vertices), dtype=np.int32)
+    local, values = dolfinx.io.distribute_entity_data(mesh, dim, vertices, ones)
+    mesh.topology.create_connectivity(dim, 0)
+    adjacency = dolfinx.graph.adjacencylist(local)
+    return np.array(dolfinx.mesh.meshtags_from_entities(mesh, dim, adjacency, values).indices)
+
+
+def facet_nodes(mesh: Mesh, facets: Indices) -> Indices:
+    """The local geometry nodes of each facet, vertices first."""
+    dim = mesh.topology.dim - 1
+    return dolfinx.mesh.entities_to_geometry(mesh, dim, np.asarray(facets, dtype=np.int32))

@@ -1,0 +1,215 @@
+"""Controls: their unknowns in time and space, their bounds, and their norms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.domain.domain import Region
+from fbcontrol.domain.spaces import Element, Numbering, number_by_position
+from fbcontrol.errors import InputError
+from fbcontrol.model.operations import Constraint
+from fbcontrol.model.variables import Expr, Field, Parameter
+
+if TYPE_CHECKING:
+    from fbcontrol.model.program import Program
+
+type Time = Literal["steps", "constant"] | int | Sequence[float] | Floats
+
+
+@dataclass(frozen=True)
+class Norm:
+    """‖c‖² = ∫∫ value·|c|² + space·|∇c|² + time·|∂c/∂t|².
+
+    The inner integral is over where a field control lives, on the initial mesh, with the gradient
+    along it. For an array of numbers it is the sum over the entries.
+    """
+
+    value: float = 1.0
+    space: float = 0.0
+    time: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not all(0 <= weight < np.inf for weight in (self.value, self.space, self.time)):
+            raise InputError(f"The weights of a norm must be finite and not negative: {self}.")
+
+
+@dataclass(frozen=True)
+class Control:
+    """The unknowns of one control.
+
+    Attributes:
+        shape: Time first, unless the control is constant in time; then the dofs, for a field.
+        times: The time of each row, or None if the control is constant in time.
+        points: The initial position of each dof of a field, sorted by x, y, z. Otherwise None.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    times: Floats | None
+    points: Floats | None
+    initial: Floats
+    lower: Floats
+    upper: Floats
+    rate: float | None
+    metric: Norm
+    cost: Norm | None
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return int(np.prod(self.shape))
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """The rows of a control in time.
+
+    Attributes:
+        times: The time of each row, or None for a single constant one.
+        weights: The length of time that each row stands for.
+        rows: For each step, the rows that make up the control's value, with their weights.
+    """
+
+    times: Floats | None
+    weights: Floats
+    rows: list[list[tuple[int, float]]]
+
+    @classmethod
+    def of(cls, time: Time, levels: Floats, name: str) -> "TimeGrid":
+        """The grid for the argument `time`, on a run with the time levels `levels`."""
+        steps, end = len(levels) - 1, levels[-1]
+        if isinstance(time, str) and time == "constant":
+            return cls(None, np.array([end]), [[(0, 1.0)]] * (steps + 2))
+        if isinstance(time, str) and time == "steps":
+            rows = [0, *range(steps), steps - 1]
+            return cls(levels[1:], np.diff(levels), [[(row, 1.0)] for row in rows])
+        knots = _knots(time, end, name)
+        places = np.interp([*levels, end], knots, np.arange(len(knots)))
+        left = np.minimum(places.astype(int), len(knots) - 2)
+        pairs = [
+            [(int(k), 1 - s), (int(k) + 1, s)] for k, s in zip(left, places - left, strict=True)
+        ]
+        return cls(knots, np.convolve(np.diff(knots), [0.5, 0.5]), pairs)
+
+
+def _knots(time: Time, end: float, name: str) -> Floats:
+    if isinstance(time, int):
+        time = np.linspace(0, end, max(time, 0))
+    knots = np.array([] if isinstance(time, str) else time, dtype=float)
+    rising = knots.ndim == 1 and len(knots) >= 2 and np.all(np.diff(knots) > 0)
+    if not rising or abs(knots[0]) > 1e-9 * end or abs(knots[-1] - end) > 1e-9 * end:
+        raise InputError(
+            f'The control {name!r} needs time="steps", time="constant", a number of knots from 2 '
+            f"up, or times that rise from 0 to {end:g}."
+        )
+    return knots
+
+
+def checked_array(value: ArrayLike, shape: tuple[int, ...], what: str) -> Floats:
+    """`value` broadcast to `shape`, as a read-only view. It may be infinite, but not NaN."""
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number or an array of shape {shape}.") from None
+    if array.shape != shape[len(shape) - array.ndim :]:
+        raise InputError(
+            f"{what} has the shape {array.shape}. Give a number, or the shape {shape}."
+        )
+    if np.isnan(array).any():
+        raise InputError(f"{what} holds NaN. Give numbers.")
+    return np.broadcast_to(array, shape)
+
+
+def check_limits(lower: ArrayLike, upper: ArrayLike, what: str) -> None:
+    """Refuse bounds that leave no room."""
+    lower, upper = np.broadcast_arrays(lower, upper)
+    if (crossed := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        raise InputError(
+            f"The bounds of {what} are crossed: lower = {lower[crossed][0]:g} and "
+            f"upper = {upper[crossed][0]:g}. Give finite room, with lower ≤ upper."
+        )
+
+
+@dataclass(frozen=True)
+class Input:
+    """How a control enters a description: one row of it, spread over `variable`, in each step."""
+
+    control: Control
+    grid: TimeGrid
+    variable: Field | Parameter
+    numbering: Numbering
+
+
+def declare_control(
+    program: "Program",
+    name: str,
+    shape: tuple[int, ...],
+    element: Element | None,
+    region: Region | None,
+    time: Time,
+    arrays: Mapping[str, ArrayLike],
+    rate: float | None,
+    metric: Norm,
+    cost: Norm | None,
+) -> Expr:
+    """Add a control to a description, and return its symbol. See `Model.control`."""
+    what, grid = f"the control {program.claim(name)!r}", TimeGrid.of(time, program.times, name)
+    variable, numbering, points = _in_space(program, name, shape, element, region)
+    shape = (
+        variable.symbol.ufl_shape if points is None else (len(points), *variable.symbol.ufl_shape)
+    )
+    shape = shape if grid.times is None else (len(grid.times), *shape)
+    initial, lower, upper = (
+        checked_array(arrays[key], shape, f"`{key}` of {what}")
+        for key in ("initial", "lower", "upper")
+    )
+    check_limits(lower, upper, what)
+    if not isinstance(metric, Norm) or not isinstance(cost, Norm | None) or not metric.value > 0:
+        raise InputError(
+            f"Give the metric and the cost of {what} as fb.Norm, the metric's value > 0."
+        )
+    if rate is not None:
+        if len(grid.weights) < 2 or not rate >= 0:
+            raise InputError(f"A rate limit needs rate ≥ 0, and {what} must vary in time.")
+        program.constraints[program.claim(f"{name} rate")] = Constraint(-rate, rate)
+    control = Control(name, shape, grid.times, points, initial, lower, upper, rate, metric, cost)
+    program.controls[name] = Input(control, grid, variable, numbering)
+    return variable.symbol
+
+
+def _in_space(
+    program: "Program",
+    name: str,
+    shape: tuple[int, ...],
+    element: Element | None,
+    region: Region | None,
+) -> tuple[Field | Parameter, Numbering, Floats | None]:
+    if element is None:
+        sizes = isinstance(shape, tuple) and all(isinstance(n, int) and n > 0 for n in shape)
+        if region is not None or not sizes:
+            raise InputError(
+                f"The control {name!r} needs a shape such as (3,), or, to be a field, "
+                'element=("Lagrange", 1).'
+            )
+        parameter = program.add(Parameter(name, program.domain, shape))
+        return parameter, Numbering.replicated(program.domain.comm, parameter.zero.size), None
+    field = program.field(name, element, region)
+    element = field.space.element
+    nodal = (
+        not element.is_mixed and not element.is_real and field.space.V.element.interpolation_ident
+    )
+    if shape or not nodal or element.is_symmetric:
+        raise InputError(
+            f"The control {name!r} needs one Lagrange element, which gives its shape too: "
+            'element=("Lagrange", 1, (2,)).'
+        )
+    numbering, points = number_by_position(field.space, field.space.mask(region))
+    if not numbering.size:
+        raise InputError(
+            f"The control {name!r} has no dofs on {region!r}. Use a continuous element."
+        )
+    return field, numbering, points

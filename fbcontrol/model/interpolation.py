@@ -1,0 +1,154 @@
+"""Interpolation of UFL expressions into fields, written as equations so that it is differentiated.
+
+With a quadrature point at each node, the mass matrix is diagonal, and ∫(y − g)·v = 0 says that
+y = g at the nodes. Where g jumps between cells, as a gradient or a normal does, y is its mean.
+"""
+
+from dataclasses import dataclass
+from itertools import groupby
+
+import basix.ufl
+import numpy as np
+import ufl
+from ufl import classes
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.domain.domain import Region
+from fbcontrol.domain.spaces import Component, Element, Mask
+from fbcontrol.errors import InputError
+from fbcontrol.model import forms
+from fbcontrol.model.measures import Measure
+from fbcontrol.model.operations import Equation, Term, Unknown
+from fbcontrol.model.program import Program
+from fbcontrol.model.variables import Expr, Field
+
+
+@dataclass(frozen=True)
+class Part:
+    """A field or some of its components, as the user named them: `u`, `u[0]`, `split(up)[0]`."""
+
+    field: Field
+    components: list[Component]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, target: Expr, program: Program, where: str) -> "Part":
+        """Find out which part of which field an expression names."""
+        target = forms.as_expression(target, where)
+        entries = [_entry(entry) for entry in _entries(target)]
+        field = program.variables.get(entries[0][0])
+        if not isinstance(field, Field) or any(of is not field.symbol for of, _ in entries):
+            raise InputError(f"{where} acts on a field or its components, such as u or u[0].")
+        components = field.space.components
+        if len(components) != np.prod(field.symbol.ufl_shape):
+            raise InputError(
+                f"{where} needs an element with one scalar per component, which {field.name!r} "
+                "does not have. Impose the values weakly, in m.solve."
+            )
+        return cls(field, [components[index] for _, index in entries], target.ufl_shape)
+
+    def entries(self, value: Expr, where: str) -> list[Expr]:
+        """The scalar for each component. A single number stands for all of them."""
+        value = forms.as_expression(value, where)
+        if isinstance(value, classes.ConstantValue) and not value.ufl_shape:
+            return [value] * len(self.components)
+        if value.ufl_shape != self.shape:
+            raise InputError(f"{where} needs a value of shape {self.shape}, not {value.ufl_shape}.")
+        return _entries(value)
+
+
+def _entries(expression: Expr) -> list[Expr]:
+    shape = expression.ufl_shape
+    return [expression[index] for index in np.ndindex(shape)] if shape else [expression]
+
+
+def _entry(scalar: Expr) -> tuple[Expr, int]:
+    """The operand of `u[i, j]`, and the flat index."""
+    if not isinstance(scalar, classes.Indexed):
+        return scalar, 0
+    operand, index = scalar.ufl_operands
+    return operand, int(np.ravel_multi_index([int(i) for i in index], operand.ufl_shape))
+
+
+def at_nodes(measure: Measure, element: Element) -> Measure:
+    """A measure whose quadrature points are the nodes of a scalar Lagrange element."""
+    if measure.integral_type() == "cell":
+        points = element.basix_element.points
+    else:
+        facet = basix.cell.subentity_types(element.cell_type)[-2][0]
+        if facet == basix.CellType.point:
+            return measure(degree=1)
+        # A bubble vanishes on facets, so an enriched element has the nodes of its Lagrange part.
+        variant = element.lagrange_variant or basix.LagrangeVariant.gll_warped
+        on_facet = basix.ufl.element("Lagrange", facet, element.embedded_subdegree, variant)
+        points = on_facet.basix_element.points
+    rule = {"quadrature_points": np.array(points), "quadrature_weights": np.ones(len(points))}
+    return measure(metadata=rule, scheme="custom", degree=1)
+
+
+def over_facets(
+    program: Program, integrand: Expr, region: Region | None, element: Element
+) -> ufl.Form:
+    """The sum over the nodes of a boundary or an interface."""
+    return program.on_facets(integrand, region, lambda measure: at_nodes(measure, element))
+
+
+def interpolate(
+    program: Program, field: Field, value: Expr, where: str, region: Region | None, facets: bool
+) -> Mask:
+    """Emit field = value, on facets or on cells. Returns the dofs set; the others become zero."""
+    space, element = field.space, field.space.components[0].element
+    difference = ufl.inner(field.symbol - value, field.test)
+    nodal = facets or element.is_real or element.basix_element.interpolation_is_identity
+    if facets:
+        residual = over_facets(program, difference, region, element)
+        free = space.facet_mask(program.domain.facets(region))
+    else:
+        dx = program.dx(region)
+        residual = difference * (at_nodes(dx, element) if nodal and not element.is_real else dx)
+        free = space.mask(region)
+    residual = forms.prepare(residual, program.regions, where)
+    forms.check_linear(residual, field.test, where)
+    inputs = [variable for variable in program.inputs(residual) if variable is not field]
+    program.emit(Equation(where, [Unknown(field, residual, free)], inputs, diagonal=nodal))
+    return free
+
+
+def fill(
+    program: Program,
+    part: Part,
+    value: Expr,
+    dofs: Mask,
+    where: str,
+    region: Region | None,
+    facets: bool,
+) -> tuple[list[Term], Floats]:
+    """Emit what gives `value` to those of a part's dofs that are in `dofs`.
+
+    Returns:
+        The terms and the offset of a `Combination` into the part's space.
+    """
+    space = part.field.space
+    terms, offset = [], np.zeros(space.size)
+    pairs = zip(part.components, part.entries(value, where), strict=True)
+    for element, group in groupby(pairs, key=lambda pair: pair[0].element):
+        components, entries = zip(*group, strict=True)
+        numbers = all(isinstance(e, classes.Zero | classes.RealValue) for e in entries)
+        nodal = facets or element.is_real or element.basix_element.interpolation_is_identity
+        if numbers and nodal:
+            for component, entry in zip(components, entries, strict=True):
+                offset[space.cell_dofs(component)] = float(entry)
+            continue
+        several = len(entries) > 1
+        data = program.field(
+            where, basix.ufl.blocked_element(element, (len(entries),)) if several else element
+        )
+        interpolate(
+            program, data, ufl.as_vector(entries) if several else entries[0], where, region, facets
+        )
+        source = np.full(space.size, -1)
+        for component, own in zip(components, data.space.components, strict=True):
+            source[space.cell_dofs(component)] = data.space.cell_dofs(own)
+        into = np.flatnonzero(dofs & (source >= 0))
+        terms.append(Term(1.0, data, source[into], into))
+    return terms, offset * dofs

@@ -1,0 +1,258 @@
+"""The object on which a user describes a problem."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Literal
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from fbcontrol.domain.domain import Region
+from fbcontrol.domain.spaces import Element
+from fbcontrol.errors import InputError
+from fbcontrol.model import equations, quantities
+from fbcontrol.model.conditions import Condition, Dirichlet, Slip
+from fbcontrol.model.controls import Norm, Time, check_limits, declare_control
+from fbcontrol.model.interpolation import Part
+from fbcontrol.model.operations import COST, Constraint, Quantity
+from fbcontrol.model.program import Program
+from fbcontrol.model.schemes import Stepping
+from fbcontrol.model.variables import Expr
+
+_L2 = Norm()
+
+
+class Model:
+    """A problem's fields, controls, stages and costs, on one mesh.
+
+    The calls to `solve`, `assign` and `move` are the stages of one time step, in their order.
+    Each sees the mesh and the fields as the stages before it left them.
+
+    Attributes:
+        domain: The mesh with its named regions.
+        mesh: The DOLFINx mesh.
+        x: The position.
+        n: The outward normal. On an interface, `n("+")` points out of the side "+".
+        h: A cell size that is differentiated correctly: the d-th root of the cell's volume.
+        t: The time. It passes from tⁿ to tⁿ⁺¹ when the mesh moves or `ddt` is first solved.
+        dt: The time step.
+        times: All time levels, from 0.
+        dx: The measure on cells; `dx("solid")` is that on a subdomain.
+        ds: The measure on the outer boundary; `ds("front")` is that on a part of it.
+        dS: The measure on inner facets; `dS("front", plus="solid")` is that on an interface.
+        mesh_velocity: The velocity of the nodes in the latest move.
+    """
+
+    def __init__(self, program: Program, stepping: Stepping) -> None:
+        self._program, self._stepping = program, stepping
+        self.domain, self.mesh = program.domain, program.domain.mesh
+        self.x, self.n = program.positions.symbol, ufl.FacetNormal(self.mesh)
+        volume = abs(ufl.JacobianDeterminant(self.mesh)) * basix.cell.volume(self.mesh.basix_cell())
+        self.h = volume ** (1 / self.domain.dim)
+        self.dt, self.times = program.dt, program.times
+        self.t = program.table("the time", self.times).symbol
+        self.dx, self.ds, self.dS = program.dx, program.ds, program.dS
+        self.mesh_velocity = stepping.velocity.symbol
+
+    def field(
+        self, name: str, element: Element, *, initial: Expr | None = None, on: Region | None = None
+    ) -> tuple[fem.Function, ufl.Argument]:
+        """A new field and its test function.
+
+        Args:
+            name: Its name in results and messages.
+            element: `("Lagrange", 1)`, `("Lagrange", 2, (2,))`, any `basix.ufl` element, or
+                `("Real", 0)` for one unknown number.
+            initial: Its value at time 0, from position, controls and earlier fields. Default: 0.
+            on: A subdomain or a boundary. The field lives only there, and is zero elsewhere.
+        """
+        program = self._program
+        field = program.fields[name] = program.field(program.claim(name), element, on)
+        program.carried.append(field)
+        program.unsolved[field] = name
+        if initial is not None:
+            where = f"The initial value of {name!r}"
+            with self.at_start():
+                equations.assign(program, Part.of(field.symbol, program, where), initial, on, where)
+        return field.symbol, field.test
+
+    def control(
+        self,
+        name: str,
+        shape: tuple[int, ...] = (),
+        *,
+        element: Element | None = None,
+        on: Region | None = None,
+        time: Time = "steps",
+        initial: ArrayLike = 0.0,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        rate: float | None = None,
+        metric: Norm = _L2,
+        cost: Norm | None = None,
+    ) -> Expr:
+        """A new control, as a symbol that holds its value in the current step.
+
+        Args:
+            name: Its name in results and files.
+            shape: The shape of an array of numbers.
+            element: Makes it a field, of a Lagrange element. It moves with the mesh.
+            on: The subdomain or boundary where that field lives and is stored.
+            time: "steps" for a value per step, "constant" for one in all, or the knots of a
+                piecewise linear function: their number, or their times.
+            initial: The optimiser's first guess.
+            lower: A bound that holds at every evaluation.
+            upper: The same from above.
+            rate: A limit on |∂c/∂t|, met like a constraint.
+            metric: The norm in which the optimiser measures steps and gradients.
+            cost: Adds half the square of this norm to the cost.
+        """
+        limits = {"initial": initial, "lower": lower, "upper": upper}
+        return declare_control(
+            self._program, name, shape, element, on, time, limits, rate, metric, cost
+        )
+
+    def series(self, times: ArrayLike, values: ArrayLike) -> Expr:
+        """Data that depend on time, such as a measurement: linear between `times`, time first."""
+        return self._program.series(np.asarray(times, float), np.asarray(values, float)).symbol
+
+    def indicator(self, subdomain: Region) -> fem.Function:
+        """The function that is 1 in a subdomain and 0 elsewhere."""
+        space = self._program.space(("DG", 0))
+        function = space.function(f"indicator of {subdomain}")
+        function.x.array[space.V.dofmap.list[self.domain.cells(subdomain)]] = 1
+        return function
+
+    def integral(self, form: ufl.Form) -> Expr:
+        """The value of a form, as a symbol. It is evaluated wherever it is used."""
+        return self._program.defer(self._program.integral(form, "m.integral")).symbol
+
+    def old(self, u: Expr) -> Expr:
+        """The value of fields at the start of the step, carried along by the mesh."""
+        return self._stepping.past(u, "m.old")[0]
+
+    def extrapolated(self, u: Expr) -> Expr:
+        """An explicit estimate of the new value of fields, to the order of the time scheme."""
+        return self._stepping.extrapolated(u, "m.extrapolated")
+
+    def ddt(self, u: Expr) -> Expr:
+        """∂u/∂t at a fixed place: the push-forward difference, less the mesh's convection."""
+        return self._stepping.ddt(u)
+
+    def dirichlet(self, u: Expr, value: Expr, on: Region | None = None) -> Condition:
+        """The condition u = value on a boundary (default: the outer one), for `solve`.
+
+        `u` is a field or a part of it: `u[0]`, `ufl.split(up)[0]`. `value` may depend on position,
+        normal, time, controls and other fields. Where two conditions meet, the later one holds.
+        """
+        return Dirichlet(Part.of(u, self._program, "m.dirichlet"), value, on)
+
+    def slip(self, u: Expr, on: Region | None = None, *, velocity: Expr | None = None) -> Condition:
+        """The condition u·n = 0 on a wall at rest, or u·n = velocity·n on any wall, for `solve`."""
+        part = Part.of(u, self._program, "m.slip")
+        if part.shape != (self.domain.dim,):
+            raise InputError(f"m.slip needs a vector of {self.domain.dim} components.")
+        return Slip(part, velocity, on)
+
+    def solve(
+        self,
+        residual: ufl.Form,
+        u: fem.Function | Sequence[fem.Function],
+        bcs: Sequence[Condition] = (),
+        *,
+        move: fem.Function | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """The stage: find `u` such that the residual vanishes for all test functions.
+
+        Args:
+            residual: A form in the fields and their test functions, or `a == L`. If it is not
+                linear in `u`, Newton's method starts from the present values.
+            u: The unknown field, or several that are solved for together.
+            bcs: Conditions from `dirichlet` and `slip`.
+            move: One of the unknowns, as the mesh velocity. The residual is then taken on the mesh
+                that it has moved: implicit motion, for stiff fronts.
+            petsc_options: Options for this stage's KSP and SNES.
+        """
+        equations.solve(self._program, self._stepping, residual, u, bcs, move, petsc_options or {})
+
+    def assign(self, u: Expr, value: Expr, on: Region | None = None) -> None:
+        """The stage: interpolate `value` into a field or a part of it, everywhere or in a region."""
+        part = Part.of(u, self._program, "m.assign")
+        equations.assign(self._program, part, value, on, f"The assignment to {part.field.name!r}")
+        self._program.unsolved.pop(part.field, None)
+
+    def move(self, velocity: Expr) -> None:
+        """The stage: move the nodes over one step with a velocity, a field or any expression."""
+        equations.move(self._program, self._stepping, velocity)
+
+    def at_start(self) -> AbstractContextManager[None]:
+        """The stages in this `with` block run once, at time 0."""
+        return self._program.during(self._program.start)
+
+    def at_end(self) -> AbstractContextManager[None]:
+        """The stages in this `with` block run once, after the last step."""
+        return self._program.during(self._program.end)
+
+    def running_cost(self, value: ufl.Form | Expr) -> None:
+        """Add dt times `value` at the end of each step.
+
+        Here and below, a value is a form, or a scalar made of `integral`s, controls and series.
+        """
+        program = self._program
+        quantities.measure(program, COST, value, program.march, "The running cost", self.dt)
+
+    def final_cost(self, value: ufl.Form | Expr) -> None:
+        """Add `value` at the end of the run."""
+        quantities.measure(self._program, COST, value, self._program.end, "The final cost")
+
+    def cost_at(self, times: float | Iterable[float], value: ufl.Form | Expr) -> None:
+        """Add `value` at each of `times`."""
+        steps = quantities.steps_at(self._program, times)
+        quantities.measure(self._program, COST, value, steps, "The cost at chosen times")
+
+    def constrain(
+        self,
+        name: str,
+        value: ufl.Form | Expr,
+        *,
+        lower: float = -np.inf,
+        upper: float = np.inf,
+        when: Literal["final", "always", "integrated"] = "final",
+        on: Region | None = None,
+    ) -> None:
+        """Require lower ≤ value ≤ upper. Equal limits make an equality.
+
+        Args:
+            name: Its name in results.
+            value: As for a cost; or an expression that varies in space, limited at each node.
+            lower: The least value allowed.
+            upper: The greatest.
+            when: At the end of the run, at the end of every step, or for the integral over time.
+            on: The subdomain or boundary whose nodes are limited. Default: all nodes.
+        """
+        program, where = self._program, f"The constraint {name!r}"
+        check_limits(lower, upper, f"the constraint {name!r}")
+        if when not in ("final", "always", "integrated") or (lower, upper) == (-np.inf, np.inf):
+            raise InputError(f'{where} needs a limit, and when="final", "always" or "integrated".')
+        program.constraints[program.claim(name)] = Constraint(float(lower), float(upper))
+        quantity = Quantity("constraint", name, summed=when == "integrated")
+        steps = program.end if when == "final" else program.march
+        if not quantity.summed and quantities.varies_in_space(value, where):
+            quantities.measure_at_nodes(program, quantity, value, on, steps)
+        else:
+            weight = self.dt if quantity.summed else 1.0
+            quantities.measure(program, quantity, value, steps, where, weight)
+
+    def observe(self, name: str, value: ufl.Form | Expr) -> None:
+        """Record a number at each time level, or, if `value` varies in space, a derived field."""
+        program, where = self._program, f"The observable {name!r}"
+        quantity, steps = Quantity("observable", program.claim(name)), range(program.steps + 1)
+        if not quantities.varies_in_space(value, where):
+            quantities.measure(program, quantity, value, steps, where)
+            return
+        with program.during(steps, closing=True, observes=True):
+            program.fields[name] = quantities.nodal_field(program, name, value, None, where)

@@ -1,0 +1,167 @@
+"""What a description comes down to: a list of operations on variables, and outputs to read.
+
+Step 0 sets up the initial state, steps 1 to N advance in time, and step N + 1 comes after the last.
+"""
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import ufl
+
+from fbcontrol.domain.data import Floats, Indices
+from fbcontrol.domain.spaces import Mask, Numbering
+from fbcontrol.model.variables import Field, Parameter, Positions, Variable
+
+
+@dataclass(frozen=True)
+class Term:
+    """`factor` times some dofs of a variable, added to some dofs of another."""
+
+    factor: float
+    source: Variable
+    take: Indices | None = None
+    into: Indices | None = None
+
+
+@dataclass(frozen=True)
+class Combination:
+    """target = offset + the sum of the terms."""
+
+    target: Variable
+    terms: list[Term]
+    offset: Floats | None = None
+
+    @property
+    def reads(self) -> list[Variable]:
+        return [term.source for term in self.terms]
+
+    @property
+    def writes(self) -> list[Variable]:
+        return [self.target]
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Set each parameter to the row of its table for the step's end, or `lag` steps earlier."""
+
+    tables: Mapping[Parameter, Floats]
+    lag: int = 0
+    reads = ()
+
+    @property
+    def writes(self) -> list[Variable]:
+        return list(self.tables)
+
+
+@dataclass(frozen=True)
+class Integral:
+    """target = the value of a form."""
+
+    name: str
+    target: Parameter
+    form: ufl.Form
+    reads: list[Variable]
+
+    @property
+    def writes(self) -> list[Variable]:
+        return [self.target]
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A field in an equation.
+
+    Attributes:
+        residual: The terms that hold the field's test function.
+        free: The dofs that the equation decides.
+        data: The values of the other dofs, or None for zero.
+    """
+
+    field: Field
+    residual: ufl.Form
+    free: Mask
+    data: Field | None = None
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The mesh moves by `factor` times one of an equation's unknowns, as part of the solve."""
+
+    positions: Positions
+    velocity: Field
+    factor: Parameter
+
+
+@dataclass(frozen=True)
+class Equation:
+    """Find the unknowns at which all residuals vanish.
+
+    Attributes:
+        inputs: The other variables in the residuals.
+        diagonal: The equation is linear, and its matrix is diagonal.
+    """
+
+    name: str
+    unknowns: list[Unknown]
+    inputs: list[Variable]
+    motion: Motion | None = None
+    diagonal: bool = False
+    petsc_options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def reads(self) -> list[Variable]:
+        data = [unknown.data for unknown in self.unknowns if unknown.data]
+        return [*self.inputs, *data, *([self.motion.factor] if self.motion else [])]
+
+    @property
+    def writes(self) -> list[Variable]:
+        moved = [self.motion.positions] if self.motion else []
+        return [*(unknown.field for unknown in self.unknowns), *moved]
+
+
+type Operation = Combination | Clock | Integral | Equation
+
+
+@dataclass(frozen=True)
+class Scheduled:
+    """An operation and the steps in which it runs. One that only `observes` may be left out."""
+
+    operation: Operation
+    steps: Container[int]
+    observes: bool = False
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something that a run measures: the cost, a constraint or an observable.
+
+    Attributes:
+        summed: Its readings add up to one number. Otherwise they are listed one after the other.
+    """
+
+    kind: str
+    name: str
+    summed: bool = False
+
+
+COST = Quantity("cost", "cost", summed=True)
+
+
+@dataclass(frozen=True)
+class Output:
+    """At the end of each of `steps`, `weight` times a variable is a reading of `quantity`."""
+
+    quantity: Quantity
+    variable: Variable
+    numbering: Numbering
+    steps: Container[int]
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """The limits on a quantity. They are equal for an equality, and infinite where absent."""
+
+    lower: float
+    upper: float

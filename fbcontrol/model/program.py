@@ -1,0 +1,179 @@
+"""The record that a description is written into: its variables, operations and outputs."""
+
+from collections.abc import Callable, Container, Iterator
+from contextlib import contextmanager
+
+import basix
+import numpy as np
+import ufl
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.domain.domain import Domain, Region
+from fbcontrol.domain.spaces import Element, Space, as_element
+from fbcontrol.errors import InputError
+from fbcontrol.model import forms
+from fbcontrol.model.controls import Input
+from fbcontrol.model.measures import ONE_CELL, Measure, Regions
+from fbcontrol.model.operations import Constraint, Integral, Operation, Output, Scheduled
+from fbcontrol.model.variables import Expr, Field, Parameter, Positions, Variable
+
+
+class Program:
+    """A description on one mesh.
+
+    Attributes:
+        body: The operations in the order of the description.
+        closing: The operations that measure the state at the end of a step.
+        carried: The fields whose values pass from one step to the next.
+        unsolved: The user's fields that no stage has computed so far.
+        fields: The user's fields and derived fields, by name.
+        tables: The parameters that depend on time, with a row for each time level.
+    """
+
+    def __init__(self, domain: Domain, dt: float, steps: int) -> None:
+        self.domain, self.dt, self.steps = domain, dt, steps
+        self.times = dt * np.arange(steps + 1)
+        self.start, self.march, self.end = range(1), range(1, steps + 1), (steps + 1,)
+        self.regions = Regions(domain)
+        self.dx, self.ds, self.dS = (
+            Measure(kind, self.regions) for kind in ("cell", "exterior_facet", "interior_facet")
+        )
+        self.body: list[Scheduled] = []
+        self.closing: list[Scheduled] = []
+        self.outputs: list[Output] = []
+        self.constraints: dict[str, Constraint] = {}
+        self.controls: dict[str, Input] = {}
+        self.unsolved: dict[Field, str] = {}
+        self.carried: list[Field] = []
+        self.fields: dict[str, Field] = {}
+        self.tables: dict[Parameter, Floats] = {}
+        self.variables: dict[Expr, Variable] = {}
+        self._spaces: dict[Element, Space] = {}
+        self._integrals: dict[Variable, Integral] = {}
+        self._names: set[str] = set()
+        self._target, self.current, self._observes = self.body, self.march, False
+        self.positions = self.add(Positions(self.space(("Lagrange", domain.degree, (domain.dim,)))))
+
+    def claim(self, name: str) -> str:
+        """Reserve a name for a field, control, constraint or observable."""
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise InputError(f"{name!r} is no name. Give one line of text as the first argument.")
+        if name in self._names:
+            raise InputError(f"The name {name!r} is used twice. Give each thing its own.")
+        self._names.add(name)
+        return name
+
+    def space(self, element: Element) -> Space:
+        """The one space that all fields of an element share."""
+        element = as_element(element, self.domain)
+        if element not in self._spaces:
+            self._spaces[element] = Space(self.domain, element)
+        return self._spaces[element]
+
+    def add[V: Variable](self, variable: V) -> V:
+        """Make a variable known by its symbol."""
+        self.variables[variable.symbol] = variable
+        return variable
+
+    def field(self, name: str, element: Element, region: Region | None = None) -> Field:
+        """A new field."""
+        return self.add(Field(name, self.space(element), region))
+
+    def table(self, name: str, rows: Floats) -> Parameter:
+        """A new parameter that takes one of `rows` at each time level."""
+        parameter = self.add(Parameter(name, self.domain, rows.shape[1:]))
+        self.tables[parameter] = rows.reshape(len(rows), -1)
+        return parameter
+
+    def series(self, times: Floats, values: Floats) -> Parameter:
+        """A new parameter that is linear between `times`."""
+        if times.ndim != 1 or values.shape[:1] != times.shape or not np.all(np.diff(times) > 0):
+            raise InputError("m.series needs times that rise, and one value or row for each.")
+        if not np.isfinite(values).all():
+            raise InputError("m.series was given NaN or an infinite value. Leave out that row.")
+        end = self.times[-1]
+        if not len(times) or times[0] > self.dt * (1 + 1e-9) or times[-1] < end * (1 - 1e-9):
+            raise InputError(f"m.series must cover the run: give times from 0 to {end:g}.")
+        rows = np.apply_along_axis(lambda column: np.interp(self.times, times, column), 0, values)
+        return self.table("a series", rows)
+
+    def variables_in(self, *operands: Expr | ufl.Form) -> list[Variable]:
+        """The variables that the operands name, in the order of their creation."""
+        symbols = {n for operand in operands for n in forms.nodes(operand) if n._ufl_is_terminal_}
+        return [variable for symbol, variable in self.variables.items() if symbol in symbols]
+
+    def inputs(self, *integrated: ufl.Form) -> list[Variable]:
+        """The variables on which forms depend. The positions are always among them."""
+        return self.variables_in(self.positions.symbol, *integrated)
+
+    def on_facets(
+        self,
+        integrand: Expr,
+        region: Region | None,
+        rule: Callable[[Measure], Measure] = lambda m: m,
+    ) -> ufl.Form:
+        """The integral over outer and inner facets alike. A side that is not chosen is "+"."""
+        domain, parts = self.domain, []
+        if domain.count(np.intersect1d(domain.facets(region), domain.exterior)):
+            parts.append(integrand * rule(self.ds(region)))
+        if domain.is_interface(region):
+            sided = any(isinstance(node, ufl.classes.Restricted) for node in forms.nodes(integrand))
+            parts.append((integrand if sided else integrand("+")) * rule(self.dS(region)))
+        return sum(parts[1:], parts[0])
+
+    @contextmanager
+    def during(
+        self, steps: Container[int], closing: bool = False, observes: bool = False
+    ) -> Iterator[None]:
+        """Schedule what is emitted in the block for `steps`, and at their close if so asked."""
+        before = self._target, self.current, self._observes
+        self._target = self.closing if closing else self.body
+        self.current, self._observes = steps, observes  # type: ignore[assignment]
+        try:
+            yield
+        finally:
+            self._target, self.current, self._observes = before
+
+    def emit(self, operation: Operation) -> None:
+        """Append an operation, after the integrals that it reads, so that they are up to date."""
+        for variable in operation.reads:
+            if variable in self._integrals:
+                self.emit(self._integrals[variable])
+        self._target.append(Scheduled(operation, self.current, self._observes))
+
+    def integral(self, value: Expr | ufl.Form, where: str) -> Integral:
+        """The operation that evaluates a form, or an expression that is uniform in space."""
+        if isinstance(value, ufl.Form):
+            form = forms.prepare(value, self.regions, where)
+            reads = self.inputs(form)
+        else:
+            form = forms.prepare(self._at_one_cell(value, where), self.regions, where)
+            reads = self.variables_in(form)
+        if any(isinstance(node, ufl.Argument) for node in forms.nodes(form)):
+            raise InputError(
+                f"{where} has the wrong rank: it must be a number. "
+                "Remove the test and trial functions from it."
+            )
+        return Integral(where, self.add(Parameter(where, self.domain)), form, reads)
+
+    def defer(self, integral: Integral) -> Parameter:
+        """Have an integral evaluated wherever its value is read."""
+        self._integrals[integral.target] = integral
+        return integral.target
+
+    def deferred_inputs(self, variables: list[Variable]) -> list[Variable]:
+        """The variables behind the integrals among `variables`."""
+        reads = [v for of in variables if of in self._integrals for v in self._integrals[of].reads]
+        return reads and reads + self.deferred_inputs(reads)
+
+    def _at_one_cell(self, value: Expr, where: str) -> ufl.Form:
+        """A form that has the value of a uniform expression, so that it is differentiated alike."""
+        expression = forms.as_expression(value, where)
+        if expression.ufl_shape or not forms.is_uniform(expression):
+            raise InputError(
+                f"{where} must be one number for the whole mesh. "
+                "Make it a scalar, and integrate what varies in space with m.dx, m.ds or m.dS."
+            )
+        mesh = self.domain.mesh
+        volume = abs(ufl.JacobianDeterminant(mesh)) * basix.cell.volume(mesh.basix_cell())
+        return expression / volume * self.dx(ONE_CELL, degree=0)

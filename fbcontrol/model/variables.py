@@ -1,0 +1,109 @@
+"""The quantities that stages read and write: fields, parameters and the node positions.
+
+A variable's `value` is an array that is never changed in place. To record a state is therefore
+to keep references, and states share whatever did not change between them.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.domain.domain import Domain, Region
+from fbcontrol.domain.spaces import Space
+
+type Expr = Any
+"""A UFL expression, or a number."""
+
+
+class Variable:
+    """A named array, and the UFL symbol through which forms see it."""
+
+    symbol: Expr
+
+    def __init__(self, name: str, size: int) -> None:
+        self.name = name
+        self.zero: Floats = np.broadcast_to(0.0, size)
+        self.value: Floats = self.zero
+
+    def set(self, value: Floats) -> None:
+        """Take `value`, which nobody may change afterwards."""
+        if value is not self.value:
+            self.value = value
+            self._load(value)
+
+    def _load(self, value: Floats) -> None:
+        """Copy the value to where compiled forms read it."""
+
+    def like(self, name: str) -> "Variable":
+        """A new variable of the same kind and size."""
+        raise NotImplementedError
+
+    @cached_property
+    def direction(self) -> "Variable":
+        """The symbol for this variable's change in tangent forms."""
+        return self.like(f"change of {self.name}")
+
+
+class _Constant(fem.Constant):
+    def __repr__(self) -> str:
+        # UFL orders constants by this text. With a fixed width, a form that is described
+        # again after a remesh has the same signature, and is not compiled again.
+        return f"Constant({self.ufl_shape}, {self.count():012d})"
+
+
+class Parameter(Variable):
+    """Numbers that are the same all over the mesh, and on every rank."""
+
+    def __init__(self, name: str, domain: Domain, shape: tuple[int, ...] = ()) -> None:
+        super().__init__(name, int(np.prod(shape)))
+        self.domain = domain
+        self.symbol = _Constant(domain.mesh, np.zeros(shape))
+
+    def _load(self, value: Floats) -> None:
+        self.symbol.value = value.reshape(self.symbol.ufl_shape)
+
+    def like(self, name: str) -> "Parameter":
+        return Parameter(name, self.domain, self.symbol.ufl_shape)
+
+
+class Field(Variable):
+    """A finite element function. It is zero outside `region`, if it has one."""
+
+    def __init__(self, name: str, space: Space, region: Region | None = None) -> None:
+        super().__init__(name, space.size)
+        self.space, self.region = space, region
+        self.symbol = space.function(name)
+        self.test = ufl.TestFunction(self.symbol.function_space)
+        self._array = self.symbol.x.array
+
+    def _load(self, value: Floats) -> None:
+        self._array[:] = value
+
+    def like(self, name: str) -> "Field":
+        return Field(name, self.space, self.region)
+
+
+class Positions(Variable):
+    """The positions of the nodes, as dofs of `space`. To set them moves the mesh."""
+
+    def __init__(self, space: Space) -> None:
+        super().__init__("the node positions", space.size)
+        self.space = space
+        domain = space.domain
+        self.symbol = ufl.SpatialCoordinate(domain.mesh)
+        self._points = domain.points
+        self.dof_of_node = np.empty(len(self._points), dtype=np.int32)
+        self.dof_of_node[domain.mesh.geometry.dofmaps[0]] = space.V.dofmap.list
+        positions = np.empty_like(self._points)
+        positions[self.dof_of_node] = self._points
+        self.value = self.initial = positions.ravel()
+
+    def _load(self, value: Floats) -> None:
+        self._points[:] = value.reshape(self._points.shape).take(self.dof_of_node, axis=0)
+
+    def like(self, name: str) -> Field:
+        return Field(name, self.space)

@@ -1,0 +1,70 @@
+"""Derivatives of prepared forms with respect to fields, parameters and node positions."""
+
+from collections.abc import Iterable
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from fbcontrol.model import forms
+from fbcontrol.model.variables import Expr, Field, Parameter, Positions, Variable
+
+
+def argument(variable: Variable, number: int) -> ufl.Argument:
+    """The test (0) or trial (1) function that varies a variable."""
+    if isinstance(variable, Field):
+        return ufl.Argument(variable.symbol.function_space, number)
+    if isinstance(variable, Positions):
+        return ufl.Argument(variable.space.V, number)
+    assert isinstance(variable, Parameter)
+    mesh = variable.domain.mesh
+    element = basix.ufl.real_element(mesh.basix_cell(), variable.symbol.ufl_shape)
+    return ufl.Argument(fem.functionspace(mesh, element), number)
+
+
+def derivative(form: ufl.Form, variable: Variable, direction: Expr) -> ufl.Form:
+    """The Gateaux derivative. One for the positions must be taken last; FFCx expands it."""
+    if form.empty():
+        return form
+    if isinstance(variable, Positions):
+        return ufl.derivative(form, variable.symbol, direction)
+    symbol, back = variable.symbol, {}
+    if isinstance(variable, Parameter):  # UFL differentiates only with respect to functions.
+        mesh = variable.domain.mesh
+        element = basix.ufl.real_element(mesh.basix_cell(), symbol.ufl_shape)
+        symbol = ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), element))
+        form, back = forms.substitute(form, {variable.symbol: symbol}), {symbol: variable.symbol}
+    expanded = forms.map_integrands(
+        lambda integrand: expand_derivatives(ufl.derivative(integrand, symbol, direction)), form
+    )
+    return forms.substitute(expanded, back) if back else expanded
+
+
+def total(terms: Iterable[ufl.Form]) -> ufl.Form:
+    """The sum of forms, of which there may be none."""
+    return ufl.Form([integral for term in terms for integral in term.integrals()])
+
+
+def change(form: ufl.Form, variables: Iterable[Variable]) -> ufl.Form:
+    """The derivative along the `direction` of each variable, summed."""
+    return total(derivative(form, v, v.direction.symbol) for v in variables)
+
+
+def curvature(form: ufl.Form, variable: Variable, variables: list[Variable]) -> ufl.Form:
+    """The derivative of `change(form, variables)` with respect to one variable, as a vector."""
+    test = argument(variable, 0)
+    if isinstance(variable, Positions):
+        return derivative(change(form, variables), variable, test)
+    return change(derivative(form, variable, test), variables)
+
+
+def is_linear(
+    residuals: list[ufl.Form], jacobians: Iterable[ufl.Form], unknowns: list[Expr]
+) -> bool:
+    """Whether residuals are affine in the unknowns. A jump in one does not show in its Jacobian."""
+    switches = [
+        n for f in residuals for n in forms.nodes(f) if isinstance(n, ufl.classes.Condition)
+    ]
+    named = {node for part in [*jacobians, *switches] for node in forms.nodes(part)}
+    return named.isdisjoint(unknowns)

@@ -1,0 +1,215 @@
+"""A described problem, as a function of its controls."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.domain.domain import Domain
+from fbcontrol.errors import InputError, from_root
+from fbcontrol.model.description import Describe
+from fbcontrol.model.schemes import SCHEMES
+from fbcontrol.model.variables import Variable
+from fbcontrol.sweep.controls import Controls, ControlSpace
+from fbcontrol.sweep.evaluation import Evaluation, Recorder
+from fbcontrol.sweep.kernels import Compiler
+from fbcontrol.sweep.memory import Memory, machine_memory
+from fbcontrol.sweep.remeshing import Remeshing, require_support
+from fbcontrol.sweep.run import Plan, Progress, Run
+from fbcontrol.sweep.segment import Segment, Setup
+from fbcontrol.sweep.simulation import Simulation, State
+
+_MAX_STEPS = 1_000_000
+
+_CONTROL_COPIES = 30
+"""An optimiser soon holds this many arrays of the controls' size."""
+
+
+class Problem:
+    """Cost, derivative and Hessian action of a free boundary problem, on plain arrays.
+
+    All ranks call every method together. Arrays of controls are the same on every rank, and do
+    not depend on the number of ranks.
+
+    Attributes:
+        controls: What each control's array looks like, by name.
+        constraints: The limits of each constraint, by name.
+        progress: If set, each sweep calls it after each step, with (sweep, done, total).
+    """
+
+    def __init__(
+        self,
+        describe: Describe,
+        domain: Domain | Mesh,
+        *,
+        dt: float,
+        steps: int,
+        scheme: Literal["euler", "bdf2"] = "euler",
+        remesh: float | Remeshing = 0.0,
+        memory: float | None = None,
+        disk: str | PathLike[str] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Describe the problem on its first mesh.
+
+        Args:
+            describe: A function of a `Model`. It is called again on each new mesh.
+            domain: The mesh at time 0. It is left as it was after every call.
+            dt: The time step.
+            steps: The number of steps.
+            scheme: "euler", the paper's first-order splitting, or "bdf2", of second order.
+            remesh: The cell quality below which to remesh (0: never), or a `Remeshing`.
+            memory: The MB per rank for the trajectory and for kept factorisations.
+                Default: a third of the rank's share of the machine.
+            disk: A folder for the checkpoints that do not fit in `memory`. Default: recompute.
+            jit_options: DOLFINx's options for compiling forms.
+        """
+        _check_time(dt, steps, scheme)
+        self.domain = domain if isinstance(domain, Domain) else Domain(domain)
+        self.comm, self.dt, self.steps, self._scheme = (
+            self.domain.comm,
+            float(dt),
+            int(steps),
+            scheme,
+        )
+        self.remesh = (
+            remesh if isinstance(remesh, Remeshing) else Remeshing(remesh) if remesh else None
+        )
+        self.progress: Progress | None = None
+        self._recorder, self._machine = Recorder(), machine_memory(self.comm)
+        self._memory = Memory(0, None if disk is None else Path(disk))
+        self.memory = memory
+        setup = Setup(
+            describe, self.dt, self.steps, SCHEMES[scheme], self.remesh, jit_options or {},
+            self._memory, Variable("the controls", 0),
+        )  # fmt: skip
+        self._first = Segment(setup, self.domain)
+        program = self._first.program
+        if self._first.watch.initial.quality <= 0:
+            raise InputError("The mesh has a flat or folded cell. Mesh the geometry again.")
+        if self.remesh:
+            require_support(self.domain, program)
+        self._space = ControlSpace(program, Compiler(program.regions, setup.jit_options))
+        if 8 * _CONTROL_COPIES * self._space.size > self._machine:
+            raise InputError(
+                f"The controls have {self._space.size:,} unknowns, too many for this machine's "
+                "memory. Give them fewer knots with time=, or a smaller region with on=."
+            )
+        self.controls, self.constraints = self._space.controls, program.constraints
+        self._latest: Evaluation | None = None
+
+    @property
+    def memory(self) -> float | None:
+        """The budget in MB per rank. Set it to None for the default."""
+        return self._memory.budget / 1e6
+
+    @memory.setter
+    def memory(self, megabytes: float | None) -> None:
+        if megabytes is not None and not 0 < megabytes < np.inf:
+            raise InputError(f"The memory budget must be a positive number of MB, not {megabytes}.")
+        self._recorder.release()
+        self._memory.budget = self._machine // 3 if megabytes is None else int(megabytes * 1e6)
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The flat lower and upper bounds of the controls."""
+        return self._space.join("lower"), self._space.join("upper")
+
+    def pack(self, controls: Controls = None) -> Floats:
+        """The flat array for controls by name, for one number, or for None (the initial values)."""
+        return self._space.pack(controls)
+
+    def unpack(self, flat: Floats) -> dict[str, Floats]:
+        """The controls by name."""
+        return self._space.unpack(np.array(flat, dtype=float))
+
+    def gram(self, flat: Floats) -> Floats:
+        """M c, where uᵀM v is the inner product of the controls."""
+        return self._space.gram(flat)
+
+    def riesz(self, derivative: Floats) -> Floats:
+        """The gradient M⁻¹ d that belongs to the partial derivatives d."""
+        return self._space.riesz(derivative)
+
+    def evaluate(self, controls: Controls = None, plan: Plan | None = None) -> Evaluation:
+        """Run forward, and keep what derivatives need. `plan` holds an earlier run's remeshing."""
+        self._latest = None
+        run = Run(self._first, self.pack(controls), plan, self.progress)
+        return Evaluation(run, self._space, self._recorder)
+
+    def _at(self, controls: Controls) -> Evaluation:
+        if self._latest is None or not np.array_equal(self._latest.controls, self.pack(controls)):
+            self._latest = self.evaluate(controls)
+        return self._latest
+
+    def cost(self, controls: Controls = None) -> float:
+        """The cost. A derivative at the same controls then needs no second forward sweep."""
+        self._latest = self.evaluate(controls)
+        return self._latest.cost
+
+    def derivative(self, controls: Controls = None) -> Any:
+        """The partial derivatives of the cost: an array for an array, otherwise by name."""
+        return self._shaped_like(controls, self._at(controls).derivative())
+
+    def hessian(self, controls: Controls, direction: Controls) -> Any:
+        """The Hessian of the cost, applied to `direction`, in the form of `direction`."""
+        given = (
+            {**dict.fromkeys(self.controls, 0.0), **direction}
+            if isinstance(direction, Mapping)
+            else direction
+        )
+        return self._shaped_like(direction, self._at(controls).hessian(self.pack(given)))
+
+    def _shaped_like(self, given: Controls, flat: Floats) -> Floats | dict[str, Floats]:
+        if given is None or isinstance(given, Mapping) or np.ndim(given) == 0:
+            return self._space.unpack(flat)
+        return flat.reshape(np.shape(given)) if np.size(given) == flat.size else flat
+
+    def simulate(
+        self, controls: Controls = None, callback: Callable[[State], None] | None = None
+    ) -> Simulation:
+        """Run forward with the observables. `callback` sees the state at each time level."""
+        self._recorder.release()
+        return Simulation(self._first, self._space, self.pack(controls), self.progress, callback)
+
+    def signature(self) -> dict[str, str]:
+        """What tells this problem from another, whatever the number of ranks."""
+        mesh, program = self.domain.gather(), self._first.program
+        # gmsh's last digits differ between machines.
+        nodes = from_root(self.comm, lambda: np.abs(mesh.points).sum(axis=0))
+        return {
+            "mesh": f"{self.domain.num_cells} cells ({self.domain.cell_type}), "
+            f"Σ|x| = {' '.join(f'{total:.8g}' for total in nodes)}",
+            "dt": repr(self.dt),
+            "steps": str(self.steps),
+            "scheme": self._scheme,
+            "remesh": "off"
+            if self.remesh is None
+            else " ".join(map(str, vars(self.remesh).values())),
+            "constraints": ", ".join(
+                f"{c.lower!r} ≤ {n} ≤ {c.upper!r}" for n, c in self.constraints.items()
+            ),
+            "controls": ", ".join(
+                f"{name} {control.shape}" for name, control in self.controls.items()
+            ),
+            "bounds": hashlib.sha1(np.concatenate(self.bounds).tobytes()).hexdigest()[:12],
+            "fields": ", ".join(
+                name for name, field in program.fields.items() if field in program.carried
+            ),
+        }
+
+
+def _check_time(dt: float, steps: int, scheme: str) -> None:
+    if not 0 < dt < np.inf:
+        raise InputError(f"The time step dt must be positive, not {dt}.")
+    if not isinstance(steps, int | np.integer) or not 0 < steps <= _MAX_STEPS:
+        raise InputError(f"steps must be a whole number from 1 to {_MAX_STEPS:,}, not {steps}.")
+    if scheme not in SCHEMES:
+        raise InputError(
+            f"There is no time scheme {scheme!r}. Choose {' or '.join(map(repr, SCHEMES))}."
+        )

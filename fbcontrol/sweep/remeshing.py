@@ -1,0 +1,86 @@
+"""When to remesh, and the stage that carries the state to the new mesh."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from fbcontrol.domain.domain import Domain
+from fbcontrol.domain.health import Health
+from fbcontrol.errors import InputError
+from fbcontrol.model.program import Program
+from fbcontrol.model.variables import Variable
+from fbcontrol.sweep.stages import Arrays, Frame, Stage
+
+if TYPE_CHECKING:
+    from fbcontrol.domain.handover import DofMap, Handover
+
+
+@dataclass(frozen=True)
+class Remeshing:
+    """Remesh after a step in which any of these is reached.
+
+    Attributes:
+        quality: The worst cell falls below this.
+        stretch: A cell has grown or shrunk by this factor since the last remesh.
+        every: This many steps have passed since the last remesh.
+        size: The cell size of new meshes. Default: the first mesh's, carried along by the nodes.
+    """
+
+    quality: float = 0.3
+    stretch: float = 2.0
+    every: int | None = None
+    size: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.quality < 1:
+            raise InputError(f"The quality for remeshing must lie in [0, 1), not {self.quality}.")
+        if not self.stretch > 1 or not all(v is None or v > 0 for v in (self.every, self.size)):
+            raise InputError(f"Remeshing needs stretch > 1, every > 0 and size > 0: {self}.")
+
+    def is_due(self, health: Health, fresh: Health | None, slack: float = 1.0) -> bool:
+        """Whether a mesh is worn. `fresh` is how the last remesh left it, which bounds the demand."""
+        quality = self.quality if fresh is None else min(self.quality, 0.9 * fresh.quality)
+        return health.quality * slack < quality or health.stretch > self.stretch * slack
+
+
+def require_support(domain: Domain, program: Program) -> None:
+    """Refuse cells and elements that cannot be carried to a new mesh."""
+    from fbcontrol.domain.remesh.mesher import require_remeshable
+
+    require_remeshable(domain.cell_type, domain.degree)
+    for field in program.carried:
+        if not all(c.element.pullback.is_identity for c in field.space.components):
+            raise InputError(
+                f"Remeshing cannot transfer {field.name!r}, whose element is Piola-mapped. "
+                "Use a Lagrange element for it, or turn remeshing off."
+            )
+
+
+class RemeshStage(Stage):
+    """With its weights fixed, a remesh is linear, and its adjoint is the transpose."""
+
+    def __init__(self, handover: "Handover", old: Program, new: Program) -> None:
+        if [field.name for field in old.carried] != [field.name for field in new.carried]:
+            raise InputError("The problem's function must describe the same fields on every mesh.")
+        moved = handover.positions(old.positions.space, new.positions.space)
+        self._maps: list[tuple[Variable, Variable, DofMap]] = [
+            (old.positions, new.positions, moved)
+        ]
+        for before, after in zip(old.carried, new.carried, strict=True):
+            carry = handover.field(before.space, after.space, before.region, conservative=True)
+            self._maps.append((before, after, carry))
+        self.writes = [after for _, after, _ in self._maps]
+
+    def forward(self, frame: Frame) -> None:
+        for before, after, carry in self._maps:
+            after.set(carry.push(before.value))
+
+    def tangent(self, frame: Frame, dots: Arrays) -> None:
+        for before, after, carry in self._maps:
+            if before in dots:
+                dots[after] = carry.push(dots.pop(before))
+
+    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
+        for before, after, carry in self._maps:
+            if after in bars:
+                bars[before] = carry.pull(bars.pop(after))
+        return {}

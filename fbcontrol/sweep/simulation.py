@@ -1,0 +1,59 @@
+"""A forward run for its own sake: with observables, and with a look at each state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dolfinx import fem
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.domain.domain import Domain
+from fbcontrol.sweep.controls import ControlSpace
+from fbcontrol.sweep.evaluation import Outcome
+from fbcontrol.sweep.run import Progress, Run
+from fbcontrol.sweep.segment import Segment
+
+
+@dataclass(frozen=True)
+class State:
+    """The end of a step. The mesh and the functions are the live ones: copy what you keep."""
+
+    step: int
+    time: float
+    domain: Domain
+    fields: dict[str, fem.Function]
+
+
+class Simulation(Outcome):
+    """The results of a forward run, beyond those of an `Outcome`.
+
+    Attributes:
+        times: The time levels, from 0.
+        observables: The value of each observed number at those times.
+        final: The final mesh.
+    """
+
+    def __init__(
+        self,
+        first: Segment,
+        space: ControlSpace,
+        controls: Floats,
+        progress: Progress | None,
+        callback: Callable[[State], None] | None,
+    ) -> None:
+        self.times = first.program.times
+
+        def observe(segment: Segment, step: int) -> None:
+            if callback and step < len(self.times):
+                fields = {name: field.symbol for name, field in segment.program.fields.items()}
+                callback(State(step, float(self.times[step]), segment.domain, fields))
+
+        run = Run(first, controls, None, progress, observe)
+        with run.moving():
+            run.restart()
+            for step in run.steps:
+                run.advance(step)
+            self.final = run.segments[-1].domain.copy()
+        super().__init__(run, space)
+        self.observables = {
+            q.name: value for q, value in self._totals.items() if q.kind == "observable"
+        }

@@ -1,0 +1,209 @@
+"""The stage that solves R(y; z) = 0 for y, with given values on some dofs.
+
+All derivatives come from the scalar L = R(y; z)·λ, which is R with a function for its test function.
+With A = ∂R/∂y on the free dofs, the tangent solves A ẏ = −(∂R/∂z) ż, and the adjoint solves
+Aᵀλ = −ȳ and adds ∂L/∂z to each z̄. The node positions are one of the z. If the solve moves them,
+x = x₀ + s·w, then a variation of w is also one of x, and x̄ also acts on w.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.errors import RunError
+from fbcontrol.model import forms
+from fbcontrol.model.operations import Equation
+from fbcontrol.model.variables import Field, Variable
+from fbcontrol.sweep import derivatives
+from fbcontrol.sweep.kernels import Compiler, assemble
+from fbcontrol.sweep.memory import Memory
+from fbcontrol.sweep.newton import Newton
+from fbcontrol.sweep.stages import Arrays, Frame, Lagrangian, Stage, accumulate
+from fbcontrol.sweep.systems import DiagonalSystem, SparseSystem
+
+
+class SolveStage(Stage):
+    """Runs an `Equation`."""
+
+    def __init__(
+        self, equation: Equation, active: Collection[Variable], compiler: Compiler, memory: Memory
+    ) -> None:
+        self._equation, self._compiler, self._memory = equation, compiler, memory
+        self._unknowns, self._motion, self.writes = (
+            equation.unknowns,
+            equation.motion,
+            equation.writes,
+        )
+        self._fields = [unknown.field for unknown in self._unknowns]
+        self._is_active = self._fields[0] in active
+        self._inputs = [variable for variable in equation.inputs if variable in active]
+        self._varied_data = [u for u in self._unknowns if u.data in active]
+        self._order = -1
+        self._scratch: tuple[Frame | None, Any] = None, None
+
+    def prepare(self, order: int) -> None:
+        if self._order < 0:
+            self._prepare_forward()
+        if self._is_active and self._order < 1 <= order:
+            self._prepare_adjoint()
+        if self._is_active and self._order < 2 <= order:
+            self._prepare_tangent()
+        self._order = max(order, self._order)
+
+    def _jacobian(self, residual: ufl.Form, field: Field) -> ufl.Form:
+        trial = derivatives.argument(field, 1)
+        block = derivatives.derivative(residual, field, trial)
+        if self._motion and field is self._motion.velocity:
+            scaled = forms.map_integrands(lambda f: self._motion.factor.symbol * f, residual)  # type: ignore[union-attr]
+            moved = derivatives.derivative(scaled, self._motion.positions, trial)
+            return derivatives.total([block, moved])
+        return block
+
+    def _prepare_forward(self) -> None:
+        equation, residuals = self._equation, [unknown.residual for unknown in self._unknowns]
+        blocks = {
+            (i, j): block
+            for i, residual in enumerate(residuals)
+            for j, field in enumerate(self._fields)
+            if not (block := self._jacobian(residual, field)).empty()
+        }
+        symbols = [field.symbol for field in self._fields]
+        linear = not self._motion and derivatives.is_linear(residuals, blocks.values(), symbols)
+        system = DiagonalSystem if equation.diagonal else SparseSystem
+        self._system = system(equation, blocks, self._compiler)
+        self._newton = None if linear else Newton(self._system, equation.petsc_options)
+        if linear:  # The residual is then needed only where the free dofs are zero.
+            zeros = {u.field.symbol: 0 * u.field.symbol for u in self._unknowns if not u.data}
+            residuals = [forms.substitute(residual, zeros) for residual in residuals]
+        self._residuals = self._compile(residuals)
+
+    def _prepare_adjoint(self) -> None:
+        self._multipliers = [field.like(f"multiplier of {field.name}") for field in self._fields]
+        form = derivatives.total(
+            forms.substitute(unknown.residual, {unknown.field.test: multiplier.symbol})
+            for unknown, multiplier in zip(self._unknowns, self._multipliers, strict=True)
+        )
+        self._lagrangian = Lagrangian(form, [*self._inputs, *self._fields], self._compiler)
+        self._lagrangian.prepare_gradients([*self._inputs, *(u.field for u in self._varied_data)])
+
+    def _prepare_tangent(self) -> None:
+        given = [*self._inputs, *(unknown.field for unknown in self._varied_data)]
+        self._changes = self._compile(
+            [derivatives.change(u.residual, given) for u in self._unknowns]
+        )
+        self._lagrangian.prepare_curvatures()
+
+    def _compile(self, vectors: list[ufl.Form]) -> list[fem.Form | None]:
+        return [None if form.empty() else self._compiler(form) for form in vectors]
+
+    def _assemble(self, vectors: list[fem.Form | None]) -> list[Floats]:
+        pairs = zip(vectors, self._fields, strict=True)
+        return [assemble(form, field.zero.size) if form else field.zero for form, field in pairs]
+
+    def _solver(self, frame: Frame) -> Any:
+        """The factorisation at the present values, which are those of `frame`."""
+        if frame.solver is None and self._scratch[0] is not frame:
+            solver, kept = self._system.factorise(self._memory)
+            self._scratch = frame, solver
+            frame.solver = solver if kept else None
+        return self._scratch[1] if frame.solver is None else frame.solver
+
+    def _failure(self, frame: Frame, error: RunError) -> RunError:
+        return RunError(f"{self._equation.name} failed in step {frame.step}: {error}")
+
+    def _solve(self, frame: Frame, rhs: list[Floats], transpose: bool = False) -> list[Floats]:
+        """−A⁻¹ rhs, or with Aᵀ. It is zero on the dofs that are not free."""
+        try:
+            return [-part for part in self._system.solve(self._solver(frame), rhs, transpose)]
+        except RunError as error:
+            raise self._failure(frame, error) from None
+
+    def forward(self, frame: Frame) -> None:
+        given = [u.data.value if u.data else u.field.zero for u in self._unknowns]
+        start = self._motion.positions.value if self._motion else None
+
+        def set_free(parts: list[Floats]) -> None:
+            for unknown, data, part in zip(self._unknowns, given, parts, strict=True):
+                unknown.field.set(data + part if unknown.data else part)
+            if motion := self._motion:
+                motion.positions.set(start + motion.factor.value * motion.velocity.value)
+
+        if self._newton is None:
+            for unknown in (unknown for unknown in self._unknowns if unknown.data):
+                unknown.field.set(unknown.data.value)  # type: ignore[union-attr]
+            set_free(self._solve(frame, self._assemble(self._residuals)))
+        else:
+            self._scratch = None, None
+            guess = [field.value for field in self._fields]
+            try:
+                self._newton.solve(guess, set_free, lambda: self._assemble(self._residuals))
+            except RunError as error:
+                raise self._failure(frame, error) from None
+        frame.values = {v: v.value for v in [*self._equation.reads, *self.writes]}
+
+    def tangent(self, frame: Frame, dots: Arrays) -> None:
+        given = {variable: dots[variable] for variable in self._inputs if variable in dots}
+        given |= {u.field: dots[u.data] for u in self._varied_data if u.data in dots}
+        for field in self._fields:
+            dots.pop(field, None)
+        frame.dots = {}
+        if not given:
+            return
+        frame.restore()
+        self._lagrangian.set_directions(self._moved(given))
+        for field, part in zip(
+            self._fields, self._solve(frame, self._assemble(self._changes)), strict=True
+        ):
+            accumulate(given, field, part)
+        frame.dots = self._moved(given)
+        dots.update({variable: frame.dots[variable] for variable in self.writes})
+
+    def _moved(self, dots: Arrays) -> Arrays:
+        """`dots` with the tangent of the positions after the solve's own move."""
+        dots = dict(dots)
+        if (motion := self._motion) and motion.velocity in dots:
+            accumulate(dots, motion.positions, motion.factor.value * dots[motion.velocity])
+        return dots
+
+    def _through_motion(self, bars: Arrays, into: Arrays) -> None:
+        """Let the adjoint of the positions act on the velocity that moved them."""
+        if (motion := self._motion) and motion.positions in bars:
+            accumulate(into, motion.velocity, motion.factor.value * bars[motion.positions])
+
+    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
+        if not self._is_active or not any(variable in bars for variable in self.writes):
+            return {}
+        frame.restore()
+        own: Arrays = {field: bars.pop(field) for field in self._fields if field in bars}
+        self._through_motion(bars, own)
+        rhs = [own.get(field, field.zero) for field in self._fields]
+        multipliers: Arrays = dict(
+            zip(self._multipliers, self._solve(frame, rhs, True), strict=True)
+        )
+        for multiplier, value in multipliers.items():
+            multiplier.set(value)
+        gradients = self._lagrangian.gradients()
+        self._through_motion(gradients, own)
+        for variable, gradient in gradients.items():
+            accumulate(own if variable in self._fields else bars, variable, gradient)
+        for unknown in self._varied_data:
+            if unknown.data and unknown.field in own:
+                accumulate(bars, unknown.data, np.where(unknown.free, 0, own[unknown.field]))
+        return multipliers
+
+    def curvature(self, frame: Frame, bars: Arrays) -> None:
+        if frame.multipliers and frame.dots:
+            frame.restore()
+            for multiplier, value in frame.multipliers.items():
+                multiplier.set(value)
+            for variable, row in self._lagrangian.curvatures(frame.dots).items():
+                accumulate(bars, variable, row)
+
+    def release(self) -> None:
+        self._scratch = None, None
+        if self._order >= 0:
+            self._system.release()

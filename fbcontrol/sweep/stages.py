@@ -1,0 +1,234 @@
+"""Stages: operations that know their forward, tangent and adjoint action.
+
+A tangent (`dots`) is an array like the variable's value, with valid ghosts. An adjoint (`bars`)
+is a sum that is still spread over the ranks: it is added up only where a stage needs it. A variable
+that is missing from either dictionary has zero there, and the work for it is skipped.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.errors import RunError
+from fbcontrol.model.operations import Clock, Combination, Integral
+from fbcontrol.model.variables import Variable
+from fbcontrol.sweep import derivatives
+from fbcontrol.sweep.kernels import Compiler, assemble
+
+type Arrays = dict[Variable, Floats]
+
+
+def accumulate(arrays: Arrays, variable: Variable, addend: Floats) -> None:
+    """Add to an entry that may be missing. Arrays are shared, so none is changed in place."""
+    arrays[variable] = arrays[variable] + addend if variable in arrays else addend
+
+
+@dataclass(eq=False)
+class Frame:
+    """One execution of a stage, with all that its derivatives need.
+
+    Attributes:
+        values: What the stage read and wrote.
+        dots: Their tangents, for a Hessian action.
+        multipliers: The first-order adjoints of the stage, for a Hessian action.
+        solver: The stage's factorisation, if there was room to keep it.
+    """
+
+    stage: "Stage"
+    step: int
+    values: Arrays = field(default_factory=dict)
+    dots: Arrays = field(default_factory=dict)
+    multipliers: Arrays = field(default_factory=dict)
+    solver: Any = None
+
+    def restore(self) -> None:
+        """Put the variables, and with them the mesh, back as the stage left them."""
+        for variable, value in self.values.items():
+            variable.set(value)
+
+
+class Stage:
+    """A map from the variables that it reads to those that it writes. This one is a constant."""
+
+    writes: Sequence[Variable] = ()
+
+    def prepare(self, order: int) -> None:
+        """Derive and compile what derivatives up to `order` need, so that sweeps do not."""
+
+    def forward(self, frame: Frame) -> None:
+        """Compute the outputs, and note in `frame` what the derivatives need."""
+        raise NotImplementedError
+
+    def tangent(self, frame: Frame, dots: Arrays) -> None:
+        """Replace the tangents of the outputs."""
+
+    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
+        """Consume the adjoints of the outputs, add to the inputs', and return the multipliers."""
+        return {}
+
+    def curvature(self, frame: Frame, bars: Arrays) -> None:
+        """Add the terms by which the tangent of the adjoint differs from an adjoint."""
+
+    def release(self) -> None:
+        """Take back the factorisations that frames hold."""
+
+
+class ClockStage(Stage):
+    """Sets the parameters that depend on time."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self.writes = clock, clock.writes
+
+    def forward(self, frame: Frame) -> None:
+        for parameter, rows in self._clock.tables.items():
+            parameter.set(rows[min(max(frame.step - self._clock.lag, 0), len(rows) - 1)])
+
+
+class CombinationStage(Stage):
+    """A linear combination: a move of the nodes, a shift of a history, boundary values."""
+
+    def __init__(self, combination: Combination, active: Collection[Variable]) -> None:
+        self._target, self.writes = combination.target, combination.writes
+        self._terms, self._offset = combination.terms, combination.offset
+        self._active = [term for term in self._terms if term.source in active]
+
+    def _combine(self, arrays: Arrays, result: Floats | None) -> Floats | None:
+        for term in (term for term in self._terms if term.source in arrays):
+            addend = arrays[term.source]
+            if term.take is not None:
+                addend = np.zeros(self._target.zero.size)
+                addend[term.into] = arrays[term.source][term.take]
+            if term.factor != 1:
+                addend = term.factor * addend
+            result = addend if result is None else result + addend
+        return result
+
+    def forward(self, frame: Frame) -> None:
+        value = self._combine({t.source: t.source.value for t in self._terms}, self._offset)
+        self._target.set(self._target.zero if value is None else value)
+
+    def tangent(self, frame: Frame, dots: Arrays) -> None:
+        if (dot := self._combine(dots, None)) is None:
+            dots.pop(self._target, None)
+        else:
+            dots[self._target] = dot
+
+    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
+        if (bar := bars.pop(self._target, None)) is None:
+            return {}
+        for term in self._active:
+            addend = bar
+            if term.take is not None:
+                addend = np.zeros(term.source.zero.size)
+                addend[term.take] = bar[term.into]
+            accumulate(bars, term.source, addend if term.factor == 1 else term.factor * addend)
+        return {}
+
+
+class Lagrangian:
+    """A scalar form L, and the vectors that the adjoint sweeps need of it.
+
+    Attributes:
+        varied: The variables in L that depend on a control.
+    """
+
+    def __init__(self, form: ufl.Form, varied: list[Variable], compiler: Compiler) -> None:
+        self._form, self.varied, self._compiler = form, varied, compiler
+        self._gradients: dict[Variable, fem.Form] = {}
+        self._curvatures: dict[Variable, fem.Form] = {}
+
+    def prepare_gradients(self, variables: list[Variable]) -> None:
+        """Compile ∂L/∂v for each of `variables`."""
+        for v in variables:
+            form = derivatives.derivative(self._form, v, derivatives.argument(v, 0))
+            if not form.empty():
+                self._gradients[v] = self._compiler(form)
+
+    def prepare_curvatures(self) -> None:
+        """Compile the rows of the Hessian of L, applied to the tangents."""
+        for v in self.varied:
+            if not (form := derivatives.curvature(self._form, v, self.varied)).empty():
+                self._curvatures[v] = self._compiler(form)
+
+    def gradients(self) -> Arrays:
+        """∂L/∂v at the variables' present values."""
+        return {v: assemble(form, v.zero.size) for v, form in self._gradients.items()}
+
+    def set_directions(self, dots: Arrays) -> None:
+        """Give the tangents to the forms."""
+        for v in self.varied:
+            v.direction.set(dots.get(v, v.zero))
+
+    def curvatures(self, dots: Arrays) -> Arrays:
+        """The Hessian of L, applied to `dots`."""
+        self.set_directions(dots)
+        return {v: assemble(form, v.zero.size) for v, form in self._curvatures.items()}
+
+
+class IntegralStage(Stage):
+    """Evaluates a form into a parameter."""
+
+    def __init__(
+        self, integral: Integral, active: Collection[Variable], compiler: Compiler
+    ) -> None:
+        self._integral, self._target, self.writes = integral, integral.target, integral.writes
+        self._compiler, self._comm = compiler, integral.target.domain.comm
+        self._lagrangian = Lagrangian(
+            integral.form, [v for v in integral.reads if v in active], compiler
+        )
+        self._value = self._change = None
+        self._order = -1
+
+    def prepare(self, order: int) -> None:
+        form, lagrangian = self._integral.form, self._lagrangian
+        if self._order < 0 and not form.empty():
+            self._value = self._compiler(form)
+        if self._order < 1 <= order:
+            lagrangian.prepare_gradients(lagrangian.varied)
+        if self._order < 2 <= order:
+            lagrangian.prepare_curvatures()
+            if not (change := derivatives.change(form, lagrangian.varied)).empty():
+                self._change = self._compiler(change)
+        self._order = max(order, self._order)
+
+    def _assemble(self, form: fem.Form | None) -> Floats:
+        return np.array([self._comm.allreduce(fem.assemble_scalar(form)) if form else 0.0])
+
+    def forward(self, frame: Frame) -> None:
+        value = self._assemble(self._value)
+        if not np.isfinite(value[0]):
+            raise RunError(
+                f"{self._integral.name} is {value[0]} in step {frame.step}. "
+                "Look for a division by zero, or a root or logarithm of a negative number."
+            )
+        self._target.set(value)
+        frame.values = {variable: variable.value for variable in self._integral.reads}
+
+    def tangent(self, frame: Frame, dots: Arrays) -> None:
+        frame.dots = {v: dots[v] for v in self._lagrangian.varied if v in dots}
+        dots.pop(self._target, None)
+        if frame.dots:
+            frame.restore()
+            self._lagrangian.set_directions(frame.dots)
+            dots[self._target] = self._assemble(self._change)
+
+    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
+        if self._target not in bars or not (
+            weight := self._comm.allreduce(bars.pop(self._target)[0])
+        ):
+            return {}
+        frame.restore()
+        for variable, gradient in self._lagrangian.gradients().items():
+            accumulate(bars, variable, weight * gradient)
+        return {self._target: np.array([weight])}
+
+    def curvature(self, frame: Frame, bars: Arrays) -> None:
+        if frame.multipliers and frame.dots:
+            frame.restore()
+            for variable, row in self._lagrangian.curvatures(frame.dots).items():
+                accumulate(bars, variable, frame.multipliers[self._target] * row)

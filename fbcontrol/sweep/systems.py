@@ -1,0 +1,205 @@
+"""The matrix of an equation on its free dofs: assembled from blocks, and factorised."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from mpi4py import MPI
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives, expand_indices
+
+from fbcontrol.domain.data import Floats, Indices
+from fbcontrol.domain.spaces import Mask, Space
+from fbcontrol.errors import RunError
+from fbcontrol.model import forms
+from fbcontrol.model.operations import Equation, Unknown
+from fbcontrol.sweep import derivatives
+from fbcontrol.sweep.kernels import Compiler, assemble
+from fbcontrol.sweep.memory import Memory
+from fbcontrol.sweep.solvers import NOT_FINITE, Solver, SolverPool
+
+type Blocks = Mapping[tuple[int, int], ufl.Form]
+
+
+class FreeDofs:
+    """The owned free dofs of an equation's unknowns, laid end to end."""
+
+    def __init__(self, parts: list[tuple[Space, Mask]]) -> None:
+        self.spaces = [space for space, _ in parts]
+        self.comm = self.spaces[0].domain.comm
+        self.dofs = [np.flatnonzero(free[: space.owned]) for space, free in parts]
+        self._ends = np.cumsum([len(dofs) for dofs in self.dofs])
+        self.size = int(self._ends[-1])
+
+    def pack(self, arrays: list[Floats]) -> Floats:
+        """The free entries of the unknowns' arrays."""
+        return np.concatenate([array[dofs] for array, dofs in zip(arrays, self.dofs, strict=True)])
+
+    def pack_sum(self, parts: list[Floats]) -> Floats:
+        """The same for vectors that are still spread over the ranks."""
+        return self.pack([s.summed(part) for s, part in zip(self.spaces, parts, strict=True)])
+
+    def unpack(self, packed: Floats) -> list[Floats]:
+        """The unknowns' arrays, zero where they are not free."""
+        arrays = []
+        for space, dofs, end in zip(self.spaces, self.dofs, self._ends, strict=True):
+            array = np.zeros(space.size)
+            array[dofs] = packed[end - len(dofs) : end]
+            arrays.append(space.shared(array))
+        return arrays
+
+    def rows(self) -> list[Indices]:
+        """The matrix row of each local dof of each unknown, or −1."""
+        first = self.comm.scan(self.size) - self.size
+        numbers = self.unpack(np.arange(self.size) + first + 1.0)
+        return [(part - 1).astype(PETSc.IntType) for part in numbers]
+
+    def check_finite(self, packed: Floats) -> Floats:
+        """Raise on all ranks if any has NaN."""
+        if not self.comm.allreduce(bool(np.isfinite(packed).all()), MPI.LAND):
+            raise RunError(NOT_FINITE)
+        return packed
+
+
+class DiagonalSystem:
+    """The system of an interpolation. Its diagonal serves as its factorisation."""
+
+    def __init__(self, equation: Equation, blocks: Blocks, compiler: Compiler) -> None:
+        (unknown,) = equation.unknowns
+        self.free = FreeDofs([(unknown.field.space, unknown.free)])
+        shape = unknown.field.symbol.ufl_shape
+        ones = forms.as_expression(np.ones(shape), equation.name)
+        self._sums = compiler(derivatives.derivative(unknown.residual, unknown.field, ones))
+
+    def factorise(self, memory: Memory | None = None) -> tuple[Floats, bool]:
+        """The diagonal, which is not worth keeping."""
+        return self.free.pack_sum([assemble(self._sums, self.free.spaces[0].size)]), False
+
+    def solve(self, diagonal: Floats, rhs: list[Floats], transpose: bool = False) -> list[Floats]:
+        """Divide."""
+        return self.free.unpack(self.free.check_finite(self.free.pack_sum(rhs) / diagonal))
+
+    def release(self) -> None:
+        """Nothing is kept."""
+
+
+class SparseSystem:
+    """A PETSc matrix and its solvers.
+
+    If a vector unknown has the same equation in each component, as a harmonic mesh velocity does,
+    the matrix is that of one component, and a solve has several right-hand sides.
+    """
+
+    def __init__(self, equation: Equation, blocks: Blocks, compiler: Compiler) -> None:
+        self.free = own = FreeDofs([(u.field.space, u.free) for u in equation.unknowns])
+        self._columns = 1
+        if len(equation.unknowns) == 1 and (scalar := _one_component(equation.unknowns[0], blocks)):
+            self._columns = own.spaces[0].V.dofmap.bs
+            own, blocks = scalar
+        self._forms = [compiler(block) for block in blocks.values()]
+        self._blocks = [fem.create_matrix(form) for form in self._forms]
+
+        rows = own.rows()
+        pattern = [
+            _pattern(A, rows[i], rows[j]) for A, (i, j) in zip(self._blocks, blocks, strict=True)
+        ]
+        diagonal = own.pack(rows)  # type: ignore[arg-type]  # PETSc's solvers need it to exist.
+        i, j = (np.concatenate([*column, diagonal]) for column in zip(*pattern, strict=True))
+        self._values = np.zeros(len(i))
+        self._matrix = PETSc.Mat().create(own.comm)
+        self._matrix.setSizes(((own.size, None), (own.size, None)))
+        self._matrix.setType(PETSc.Mat.Type.AIJ)
+        self._matrix.setPreallocationCOO(i, j)
+        self._pool = SolverPool(
+            self._matrix, own.spaces[0].domain.dim, _labels(own), equation.petsc_options
+        )
+
+    def factorise(self, memory: Memory | None = None) -> tuple[Solver, bool]:
+        """Assemble and factorise. Says too whether `memory` has room to keep the result."""
+        end = 0
+        for form, block in zip(self._forms, self._blocks, strict=True):
+            block.set_value(0.0)
+            fem.assemble_matrix(block, form)
+            start, end = end, end + len(block.data)
+            self._values[start:end] = block.data
+        self._matrix.setValuesCOO(self.free.check_finite(self._values))
+        return self._pool.factorise(memory)
+
+    def multiply(self, packed: Floats) -> Floats:
+        """The product with the matrix as last assembled."""
+        x, image = self._matrix.createVecs()
+        product = np.empty((x.local_size, self._columns))
+        for k in range(self._columns):
+            x.array[:] = packed[k :: self._columns]
+            self._matrix.mult(x, image)
+            product[:, k] = image.array_r
+        return product.ravel()
+
+    def solve_packed(self, solver: Solver, rhs: Floats, transpose: bool = False) -> Floats:
+        """Solve for the free dofs."""
+        columns = self.free.check_finite(rhs).reshape(-1, self._columns).T
+        solution = np.column_stack([solver.solve(column, transpose) for column in columns])
+        return self.free.check_finite(solution.ravel())
+
+    def solve(self, solver: Solver, rhs: list[Floats], transpose: bool = False) -> list[Floats]:
+        """Solve for the unknowns' arrays."""
+        return self.free.unpack(self.solve_packed(solver, self.free.pack_sum(rhs), transpose))
+
+    def release(self) -> None:
+        """Take back the kept factorisations, to use their symbolic part again."""
+        self._pool.release()
+
+
+def _pattern(block: la.MatrixCSR, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
+    """The matrix row and column of each stored number of a block. PETSc drops those with −1."""
+    height, width = block.block_size
+    # Columns past the local dofs hold only what other ranks add, and they add it themselves.
+    padding = max((int(block.indices.max(initial=0)) + 1) * width - len(columns), 0)
+    columns = np.pad(columns, (0, padding), constant_values=-1)
+    i = np.repeat(rows.reshape(-1, height), np.diff(block.indptr), axis=0)
+    j = columns.reshape(-1, width)[block.indices]
+    return np.repeat(i, width, axis=1).ravel(), np.tile(j, height).ravel()
+
+
+def _labels(free: FreeDofs) -> Indices:
+    """For each row, the number of the scalar component that it belongs to."""
+    labels, count = [], 0
+    for space in free.spaces:
+        labels.append(np.zeros(space.size, dtype=np.int16))
+        for component in space.components:
+            labels[-1][space.cell_dofs(component)], count = count, count + 1
+    return free.pack(labels)  # type: ignore[arg-type, return-value]
+
+
+def _one_component(unknown: Unknown, blocks: Blocks) -> tuple[FreeDofs, Blocks] | None:
+    """The scalar system that each component of a vector unknown obeys, if there is one."""
+    field, space = unknown.field, unknown.field.space
+    count = space.V.dofmap.bs
+    if field.symbol.ufl_shape != (count,) or count == 1 or space.element.is_real or not blocks:
+        return None
+    free = unknown.free.reshape(-1, count)
+    coupled = any(
+        isinstance(n, ufl.classes.CoordinateDerivative) for n in forms.nodes(blocks[0, 0])
+    )
+    if coupled or space.domain.count(np.flatnonzero(free != free[:, :1])):
+        return None
+    scalar = Space(space.domain, space.components[0].element)
+
+    def entry(i: int, j: int) -> ufl.Form:
+        test, trial = (
+            ufl.as_vector([ufl.Argument(scalar.V, number) if k == own else 0 for k in range(count)])
+            for number, own in enumerate((i, j))
+        )
+        form = forms.substitute(
+            blocks[0, 0], {field.test: test, derivatives.argument(field, 1): trial}
+        )
+        return forms.map_integrands(lambda f: expand_indices(expand_derivatives(f)), form)
+
+    if not all(entry(i, j).empty() for i in range(count) for j in range(count) if i != j):
+        return None
+    first = entry(0, 0)
+    if first.empty() or not all(entry(k, k).equals(first) for k in range(1, count)):
+        return None
+    assert np.array_equal(scalar.V.dofmap.list, space.V.dofmap.list)
+    return FreeDofs([(scalar, free[:, 0])]), {(0, 0): first}
