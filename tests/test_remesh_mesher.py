@@ -8,6 +8,8 @@ from remesh_cases import CASES, ball, box, grouped, remeshed
 
 from fbcontrol.domain.quality import shape, volumes
 from fbcontrol.domain.remesh.mesher import remesh, require_remeshable
+from fbcontrol.domain.remesh.skeleton import faces, twins
+from fbcontrol.domain.remesh.slivers import remove_slivers
 from fbcontrol.errors import InputError, RunError
 
 
@@ -63,6 +65,18 @@ def test_round_off_changes_no_cell(old):
     first, second = remesh(old, sizes), remesh(replace(old, points=old.points + noise), sizes)
     assert np.array_equal(first.cells, second.cells)
     assert first.points == pytest.approx(second.points, abs=1e-12)
+
+
+def test_slivers_between_boundary_nodes_are_removed():
+    points = np.array([[1, 0, 0.05], [-1, 0, 0.05], [0, 1, -0.05], [0, -1, -0.05], [0, 0, -1.3]])
+    cells = np.array([[0, 1, 2, 3], [0, 4, 2, 3], [4, 1, 2, 3]])
+    negative = shape(points, cells, "tetrahedron", 1)[0] < 0
+    cells[negative, :2] = cells[negative, 1::-1]
+    hull = faces(cells)[twins(faces(cells)) < 0]
+    new = remove_slivers(points, cells, np.zeros(3, dtype=int), hull)[:2]
+    assert shape(*new, "tetrahedron", 1)[0].min() > 0.5
+    before = volumes(points, cells, "tetrahedron", 1).sum()
+    assert volumes(*new, "tetrahedron", 1).sum() == pytest.approx(before)
 
 
 def test_a_tangled_mesh_is_refused():

@@ -13,6 +13,7 @@ from fbcontrol.domain.quality import shape
 type Face = frozenset[int]
 
 _POOR = 0.42
+_MOST = 0.02  # Of the cells. More poor ones than that need smaller sizes instead.
 _GROWTH = 6  # The most cells that a cavity gains beyond those around its edge.
 # The faces of a positive cell, ordered so that an apex inside, put first, makes a positive cell.
 _FACES = [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]
@@ -41,7 +42,8 @@ def remove_slivers(
     quality = shape(points, cells, "tetrahedron", 1)[0]
     poor = np.flatnonzero(quality < _POOR)
     walls = set(map(frozenset, facets.tolist()))
-    for cell in cells[poor[np.argsort(quality[poor], kind="stable")]]:
+    worst = poor[np.argsort(quality[poor], kind="stable")][: 10 + int(_MOST * len(cells))]
+    for cell in cells[worst]:
         near = np.flatnonzero(np.isin(cells, cell).any(axis=1))
         if not (cells[near] == cell).all(axis=1).any():
             continue

@@ -13,14 +13,16 @@ from fbcontrol.domain.remesh.triangulation import Edge, Home, Point, Triangulati
 _LONG, _SHORT = 1.4371, 0.6913
 _GOOD = 0.8713  # A triangle of this quality needs no smoothing.
 _FAIR = 0.5913  # A merge may lower the quality to this.
-_ROUNDS = 5
+_ROUNDS, _HALVINGS = 5, 8
 
 
 def adapt_surfaces(skeleton: Skeleton, sizes: Floats, budget: Budget) -> Skeleton:
     """A skeleton with well-shaped triangles of about the wanted sizes, its nodes on the old one."""
     surface = Triangulation(skeleton, sizes, budget)
     for _ in range(_ROUNDS):
-        while _split(surface):
+        for _ in range(_HALVINGS):
+            if not _split(surface):
+                break
             _flip(surface)
         _merge(surface)
         _flip(surface)
