@@ -13,6 +13,9 @@ if find_spec("dolfinx") is None:
 # The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
 from mpi4py import MPI  # noqa: F401
 
+from fbcontrol.cli.case import Case
+from fbcontrol.cli.script import main
+from fbcontrol.cli.settings import Settings, setting
 from fbcontrol.domain.domain import Domain, read_mesh
 from fbcontrol.domain.outline import read_outline
 from fbcontrol.domain.tables import read_series
@@ -22,12 +25,16 @@ from fbcontrol.model.model import Model
 from fbcontrol.optimize.check import check
 from fbcontrol.optimize.minimize import minimize
 from fbcontrol.optimize.result import Result
+from fbcontrol.output.figures import Figures
+from fbcontrol.output.folder import load
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.simulation import Simulation, State
 
 __all__ = [
+    "Case",
     "Domain",
+    "Figures",
     "InputError",
     "Model",
     "Norm",
@@ -35,11 +42,15 @@ __all__ = [
     "Remeshing",
     "Result",
     "RunError",
+    "Settings",
     "Simulation",
     "State",
     "check",
+    "load",
+    "main",
     "minimize",
     "read_mesh",
     "read_outline",
     "read_series",
+    "setting",
 ]

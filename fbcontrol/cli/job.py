@@ -1,0 +1,222 @@
+"""The four actions of a script, and the files that they leave."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import closing, suppress
+from dataclasses import asdict
+from typing import Any
+
+from fbcontrol.cli.arguments import Arguments
+from fbcontrol.cli.case import Case
+from fbcontrol.cli.failures import deferred_signals
+from fbcontrol.cli.start import identify, initial_controls, saved_iterate
+from fbcontrol.domain.data import Floats
+from fbcontrol.errors import InputError, RunError, on_root
+from fbcontrol.optimize.check import check
+from fbcontrol.optimize.minimize import minimize
+from fbcontrol.optimize.result import Result
+from fbcontrol.output import folder, pictures
+from fbcontrol.output.controls import write_controls
+from fbcontrol.output.figures import Figures
+from fbcontrol.output.files import write_arrays, write_json
+from fbcontrol.output.progress import Reporter
+from fbcontrol.output.records import write_history, write_observables
+from fbcontrol.output.restart import Restart, write_restart
+from fbcontrol.output.series import Series
+from fbcontrol.sweep.evaluation import Outcome
+from fbcontrol.sweep.simulation import Simulation
+
+_TOTALS = ("cost", "volume", "min_quality", "remeshes")
+
+
+class Job:
+    """One run of a case, on all ranks. Rank 0 writes everything but the frames."""
+
+    def __init__(self, case: Case, arguments: Arguments) -> None:
+        """Read and check all input. The result folder is not touched until `run`."""
+        self._case, self._arguments = case, arguments
+        self._problem, self._out = case.problem, arguments.out
+        self._comm = case.problem.comm
+        self._reporter = Reporter(self._comm)
+        self._summary: dict[str, Any] = {"action": arguments.action, "status": "running"}
+        self._figures: dict[str, dict[str, Any]] = {}
+        self._outcome: Figures | None = None
+        if arguments.memory is not None:
+            self._problem.memory = arguments.memory
+        self._identity: dict[str, str] = {}
+        if arguments.action == "optimize":
+            self._identity = identify(self._problem, arguments.settings)
+        self._restart = None
+        if arguments.resume:
+            self._restart = saved_iterate(self._problem, self._out, self._identity)
+        self._method = arguments.method or (self._restart or case).method
+        initial = None if self._restart else arguments.settings.initial
+        self._initial = initial_controls(self._problem, initial)
+
+    def run(self) -> None:
+        """Do the action, save its results, and only then draw.
+
+        Raises:
+            RunError: If the run or the check fails, or the problem is infeasible.
+        """
+        on_root(self._comm, lambda: folder.clear(self._out, keep_restart=self._arguments.resume))
+        self._write_summary()
+        try:
+            with closing(self._reporter), deferred_signals(self._comm) as stop_if_asked:
+                self._compute(stop_if_asked)
+        except (InputError, RunError, KeyboardInterrupt) as error:
+            self._record_failure(error)
+            raise
+        finally:
+            self._problem.progress = None
+        self._report()
+        if self._outcome is not None and self._arguments.plots:
+            self._draw(self._outcome)
+        if self._summary["status"] in ("failed", "infeasible"):
+            raise RunError(self._summary["message"])
+
+    def _compute(self, stop_if_asked: Callable[[], None]) -> None:
+        def progress(sweep: str, done: int, total: int) -> None:
+            stop_if_asked()
+            self._reporter.advance(sweep, done, total)
+
+        self._problem.progress = progress
+        actions = {
+            "optimize": self._optimize,
+            "simulate": self._simulate,
+            "gradient": self._gradient,
+            "check": self._check,
+        }
+        start = time.perf_counter()
+        self._summary |= actions[self._arguments.action]()
+        self._summary["seconds"] = time.perf_counter() - start
+        self._write_summary()
+
+    def _optimize(self) -> dict[str, Any]:
+        budget = self._arguments.max_evaluations or self._case.max_evaluations
+
+        def save(result: Result) -> None:
+            restart = Restart(result, self._method, self._identity)
+            on_root(self._comm, lambda: write_restart(self._out / folder.RESTART, restart))
+
+        def accept(result: Result) -> None:
+            save(result)
+            self._reporter.iteration(result, budget)
+
+        if self._restart:
+            self._reporter.say(f"Resuming from iteration {self._restart.result.iterations}.")
+        elif self._arguments.resume:
+            self._reporter.warn(f"{self._out} holds no iterate to resume from; starting afresh.")
+        result = minimize(
+            self._problem,
+            self._initial,
+            method=self._method,
+            max_evaluations=budget,
+            tolerance=self._case.tolerance,
+            callback=accept,
+            resume=self._restart.result if self._restart else None,
+        )
+        save(result)
+        on_root(self._comm, lambda: write_history(self._out, result.history))
+        return self._record(result.controls, result.history) | {
+            "status": result.status,
+            "message": result.message,
+            "method": self._method,
+            "initial_cost": result.initial_cost,
+            "iterations": result.iterations,
+            "evaluations": result.evaluations,
+            "constraints": {name: asdict(report) for name, report in result.constraints.items()},
+        }
+
+    def _simulate(self) -> dict[str, Any]:
+        for _ in range(self._arguments.repeat - 1):
+            self._problem.simulate(self._initial)
+        return self._record(self._problem.unpack(self._initial), {}) | {"status": "done"}
+
+    def _gradient(self) -> dict[str, Any]:
+        seconds = []
+        for _ in range(self._arguments.repeat):
+            start = time.perf_counter()
+            evaluation = self._problem.evaluate(self._initial)
+            derivative = self._problem.unpack(evaluation.derivative())
+            seconds.append(time.perf_counter() - start)
+        on_root(self._comm, lambda: write_arrays(self._out / folder.DERIVATIVE, derivative))
+        report = {"status": "done", "evaluation_seconds": seconds}
+        if self._case.metrics:
+            return report | self._measure(self._problem.simulate(self._initial))
+        return report | _totals(evaluation, {})
+
+    def _check(self) -> dict[str, Any]:
+        outcome = check(self._problem, self._initial, hessian=self._method == "newton")
+        rates = {"taylor_rates": outcome.taylor_rates}
+        if outcome.hessian_rates is not None:
+            rates["hessian_rates"] = outcome.hessian_rates
+        for name, values in rates.items():
+            self._reporter.say(f"{name}: {', '.join(f'{rate:.3f}' for rate in values)}")
+        self._reporter.say(f"difference_error: {outcome.difference_error:.2e}")
+        verdict = "agree" if outcome.passed else "do not agree"
+        return self._measure(self._problem.simulate(self._initial)) | {
+            "status": "passed" if outcome.passed else "failed",
+            "message": f"The derivatives {verdict} with differences of the cost.",
+            "difference_error": outcome.difference_error,
+            **rates,
+        }
+
+    def _record(self, controls: dict[str, Floats], history: dict[str, Floats]) -> dict[str, Any]:
+        """Save the controls, and the frames and observables of a fresh run with them."""
+        problem, out = self._problem, self._out
+        on_root(self._comm, lambda: write_controls(out, controls, problem.controls))
+        self._write_figures()
+        run = problem.simulate(controls, Series(out, folder.SERIES, problem.steps))
+        on_root(self._comm, lambda: write_observables(out, run.times, run.observables))
+        self._outcome = Figures(problem, controls, run, history, out, self._figures)
+        return self._measure(run)
+
+    def _measure(self, run: Simulation) -> dict[str, Any]:
+        return _totals(run, self._case.metrics(run) if self._case.metrics else {})
+
+    def _write_summary(self) -> None:
+        summary = self._summary | {"settings": asdict(self._arguments.settings)}
+        on_root(self._comm, lambda: write_json(self._out / folder.SUMMARY, summary))
+
+    def _write_figures(self) -> None:
+        plan = {"color": self._case.color, "target": self._case.target, "figures": self._figures}
+        on_root(self._comm, lambda: write_json(self._out / folder.FIGURES, plan))
+
+    def _record_failure(self, error: BaseException) -> None:
+        """Without collective calls, since the other ranks may not have failed."""
+        if self._comm.rank != 0:
+            return
+        status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+        summary = self._summary | {"status": status, "message": str(error)}
+        with suppress(RunError):
+            write_json(self._out / folder.SUMMARY, summary)
+        if (self._out / folder.RESTART).exists() and not isinstance(error, InputError):
+            error.add_note(f"The last iterate is saved in {self._out}: go on with --resume.")
+
+    def _report(self) -> None:
+        summary = self._summary
+        self._reporter.say(": ".join(summary[k] for k in ("status", "message") if k in summary))
+        numbers = {name: summary[name] for name in (*_TOTALS, "seconds")} | summary["metrics"]
+        for name, value in numbers.items():
+            if isinstance(value, int | float):
+                self._reporter.say(f"  {name:<20} {value:.6g}")
+        self._reporter.say(f"Results are in {self._out}.")
+
+    def _draw(self, figures: Figures) -> None:
+        if self._case.figures:
+            try:
+                self._case.figures(figures)
+                self._write_figures()
+            except RunError as error:
+                self._reporter.warn(f"could not make the script's own figures: {error}")
+        if self._comm.rank == 0:
+            self._reporter.say("Drawing the pictures.")
+            for warning in pictures.draw(self._out):
+                self._reporter.warn(warning)
+
+
+def _totals(run: Outcome, metrics: Mapping[str, Any]) -> dict[str, Any]:
+    """The summary's entries that every action has."""
+    totals = {name: getattr(run, name) for name in _TOTALS}
+    return totals | {"metrics": dict(metrics)}

@@ -1,0 +1,78 @@
+"""The one call that gives a script its command line."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, overload
+
+from mpi4py import MPI
+
+from fbcontrol.cli.arguments import parse_arguments
+from fbcontrol.cli.case import Case
+from fbcontrol.cli.failures import exit_on_failure
+from fbcontrol.cli.job import Job
+from fbcontrol.cli.settings import Settings
+from fbcontrol.errors import InputError, on_root
+from fbcontrol.model.model import Model
+from fbcontrol.output.folder import claim
+
+
+@overload
+def main(
+    case: Callable[[Model], None], /, *, argv: Sequence[str] | None = None, **defaults: Any
+) -> None: ...
+
+
+@overload
+def main[S: Settings](
+    case: Callable[[S], Case],
+    settings: type[S],
+    /,
+    *,
+    argv: Sequence[str] | None = None,
+    **defaults: Any,
+) -> None: ...
+
+
+def main(
+    case: Callable[[Any], Any],
+    settings: type[Settings] | None = None,
+    /,
+    *,
+    argv: Sequence[str] | None = None,
+    **defaults: Any,
+) -> None:
+    """Run a script's problem as its command line asks.
+
+    A plain script ends in `fb.main(describe, mesh="square.geo", dt=0.01, steps=30)`, and one
+    with keys, metrics or figures of its own in `fb.main(case, Settings)`.
+
+    Args:
+        case: Makes a `Case` from the settings. Without `settings`, it describes a model instead.
+        settings: `Settings` or a subclass.
+        argv: The arguments, if not those of the process.
+        defaults: Of any of the keys.
+
+    Raises:
+        SystemExit: With status 2 on bad input, and 1 on a failed run or a failed check.
+    """
+    comm = MPI.COMM_WORLD
+    with exit_on_failure(comm):
+        if not callable(case):
+            raise InputError(
+                "fb.main takes a function: fb.main(describe, mesh=FILE, dt=..., steps=...), "
+                "or fb.main(case, Settings)."
+            )
+        arguments = parse_arguments(
+            sys.argv[1:] if argv is None else argv,
+            replace((settings or Settings)(), **defaults),
+            Path(sys.argv[0]),
+            sys.modules["__main__"].__doc__,
+        )
+        out, overwrite, resume = arguments.out, arguments.overwrite, arguments.resume
+        on_root(comm, lambda: claim(out, overwrite=overwrite, resume=resume))
+        built = case(arguments.settings) if settings else Case(arguments.settings.problem(case))
+        if not isinstance(built, Case):
+            raise InputError(f"the case function must return an fb.Case, not {built!r}.")
+        Job(built, arguments).run()

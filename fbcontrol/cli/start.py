@@ -1,0 +1,70 @@
+"""Where a run starts from: initial controls, or the saved iterate of the same problem."""
+
+import hashlib
+import math
+from dataclasses import fields
+from pathlib import Path
+
+from fbcontrol.cli.settings import Settings
+from fbcontrol.domain.data import Floats
+from fbcontrol.errors import InputError, from_root
+from fbcontrol.optimize.result import Result
+from fbcontrol.output.controls import read_controls
+from fbcontrol.output.folder import RESTART
+from fbcontrol.output.restart import Restart, read_restart
+from fbcontrol.sweep.problem import Problem
+
+
+def initial_controls(problem: Problem, initial: float | Path | None) -> Floats:
+    """The flat controls that the key `initial` stands for."""
+    if initial is None or isinstance(initial, int | float):
+        return problem.pack(initial)
+    given = from_root(problem.comm, lambda: read_controls(Path(initial), problem.controls))
+    try:
+        return problem.pack(given)
+    except InputError as error:
+        raise InputError(f"{initial}: {error}") from error
+
+
+def identify(problem: Problem, settings: Settings) -> dict[str, str]:
+    """What must be the same for an optimisation to go on. Files count by their contents."""
+
+    def keys() -> dict[str, str]:
+        names = [key.name for key in fields(settings) if key.name not in ("initial", "mesh")]
+        return {name: _fingerprint(getattr(settings, name)) for name in names}
+
+    return from_root(problem.comm, keys) | problem.signature()
+
+
+def saved_iterate(problem: Problem, folder: Path, identity: dict[str, str]) -> Restart | None:
+    """The restart file in `folder`, if there is one. That of another problem is refused."""
+    path = folder / RESTART
+    restart = from_root(problem.comm, lambda: read_restart(path) if path.exists() else None)
+    if restart is None:
+        return None
+    if differences := restart.differences(identity) or _change_in_cost(problem, restart.result):
+        raise InputError(
+            f"cannot resume: {folder} holds a different problem. It differs in "
+            f"{'; '.join(differences)}. To start from its controls, give "
+            f"--set initial={folder} and another --out."
+        )
+    return restart
+
+
+def _change_in_cost(problem: Problem, result: Result) -> list[str]:
+    """Shows an edit to the script. With remeshing, a fresh run need not give the saved cost."""
+    if problem.remesh:
+        return []
+    cost = problem.evaluate(problem.pack(result.controls)).cost
+    if math.isclose(cost, result.cost, rel_tol=1e-6, abs_tol=1e-9 * abs(result.initial_cost)):
+        return []
+    return [f"its equations or data (the saved controls cost {result.cost:.7g}, now {cost:.7g})"]
+
+
+def _fingerprint(value: object) -> str:
+    if isinstance(value, Path) and value.is_file():
+        with value.open("rb") as stream:
+            return f"file {hashlib.file_digest(stream, 'sha256').hexdigest()[:12]}"
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value)

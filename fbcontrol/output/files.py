@@ -1,0 +1,112 @@
+"""Files that are either whole or absent: atomic writes, versioned JSON, arrays without pickle."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fbcontrol.errors import InputError, RunError
+
+FORMAT = 1
+"""The version of every file in a result folder."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write `path`, such as a full disk, into a RunError."""
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Give a scratch file to write, which replaces `path` only once it is whole and on disk."""
+    scratch = path.with_name(f".partial-{path.name}")
+    try:
+        with writing(path):
+            yield scratch
+            with scratch.open("rb") as stream:
+                os.fsync(stream.fileno())
+            scratch.replace(path)
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
+    """Write an .npz file. Unlike `numpy.savez`, this takes any name, even "file"."""
+    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
+
+
+def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
+    """Read an .npz file, refusing pickled objects."""
+    try:
+        with np.lib.npyio.NpzFile(path, allow_pickle=False) as archive:
+            return {name: np.asarray(archive[name]) for name in archive}
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}.") from error
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is damaged, or not an .npz file of numbers ({error}).") from error
+
+
+def encode(record: Mapping[str, Any]) -> str:
+    """Strict JSON with the format's version. Numbers that are not finite become null."""
+    return json.dumps(_plain({"format": FORMAT, **record}), indent=1, allow_nan=False) + "\n"
+
+
+def decode(text: str | bytes, source: Path) -> dict[str, Any]:
+    """The inverse of `encode`. Refuses a format that is newer than this program."""
+    try:
+        record = json.loads(text)
+        newer = record["format"] > FORMAT
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{source} is damaged, or was not written by fbcontrol.") from error
+    if newer:
+        raise InputError(
+            f"{source} has format {record['format']}, and this fbcontrol reads up to {FORMAT}. "
+            "Upgrade fbcontrol."
+        )
+    return record
+
+
+def write_json(path: Path, record: Mapping[str, Any]) -> None:
+    """Write a versioned JSON file."""
+    with atomic(path) as scratch:
+        scratch.write_text(encode(record))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read a versioned JSON file."""
+    try:
+        return decode(path.read_bytes(), path)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}.") from error
+
+
+def _plain(value: Any) -> Any:
+    """`value` in the types that JSON has."""
+    match value:
+        case np.ndarray() | np.generic():
+            return _plain(value.tolist())
+        case Mapping():
+            return {str(key): _plain(item) for key, item in value.items()}
+        case list() | tuple():
+            return [_plain(item) for item in value]
+        case float() if not math.isfinite(value):
+            return None
+        case Path():
+            return str(value)
+    return value

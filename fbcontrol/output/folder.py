@@ -1,0 +1,115 @@
+"""A result folder: the names of its files, who may overwrite them, and reading them back."""
+
+import os
+import re
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.errors import InputError
+from fbcontrol.output.files import read_arrays, read_json, writing
+from fbcontrol.output.restart import read_restart
+
+SUMMARY = "summary.json"
+RESTART = "restart.npz"
+CONTROLS = "controls.npz"
+CONTROLS_TABLE = "controls.csv"
+CONTROL_POINTS = "control_points.npz"
+DERIVATIVE = "derivative.npz"
+HISTORY_TABLE = "history.csv"
+OBSERVABLES = "observables.npz"
+OBSERVABLES_TABLE = "observables.csv"
+FIGURES = "figures.json"
+SERIES = "series"
+"""The folder of all frames, and the name of the run that the summary describes."""
+
+_FILES = (
+    *(CONTROLS, CONTROLS_TABLE, CONTROL_POINTS, DERIVATIVE, HISTORY_TABLE, OBSERVABLES),
+    *(OBSERVABLES_TABLE, FIGURES, f"{SERIES}.pvd", "history.png", "snapshots.png", "animation.gif"),
+)
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What a result folder holds. A part that the run did not produce is empty.
+
+    Attributes:
+        summary: The contents of summary.json.
+        controls: By name, time first. Of an unfinished optimisation, its last iterate.
+        history: The optimiser's record by name, with one entry for each iterate.
+        observables: By name, time first, with the times themselves under "time".
+        derivative: Partial derivatives of the cost, by control name.
+    """
+
+    summary: dict[str, Any]
+    controls: dict[str, Floats]
+    history: dict[str, Floats]
+    observables: dict[str, Floats]
+    derivative: dict[str, Floats]
+
+
+def load(folder: str | os.PathLike[str]) -> Saved:
+    """Open a result folder, also one of a run that was stopped or is still going."""
+    path = Path(folder)
+    if not (path / SUMMARY).exists():
+        raise InputError(f"{path} is not a result folder: it has no {SUMMARY}.")
+    summary = read_json(path / SUMMARY)
+    controls, observables, derivative = (
+        read_arrays(path / name) if (path / name).exists() else {}
+        for name in (CONTROLS, OBSERVABLES, DERIVATIVE)
+    )
+    if not (path / RESTART).exists():
+        return Saved(summary, controls, {}, observables, derivative)
+    result = read_restart(path / RESTART).result
+    return Saved(summary, controls or result.controls, result.history, observables, derivative)
+
+
+def claim(folder: Path, *, overwrite: bool, resume: bool) -> None:
+    """Make the folder, refusing one where a run would destroy something of value."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make {folder}: {error.strerror}. Give another --out.") from error
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write in {folder}. Give another --out.")
+    if overwrite:
+        return
+    if (folder / RESTART).exists():
+        if resume:
+            return
+        raise InputError(
+            f"{folder} holds an earlier optimisation. Go on with it (--resume), replace it "
+            "(--overwrite), or write elsewhere (--out DIR)."
+        )
+    if (folder / SUMMARY).exists():
+        read_json(folder / SUMMARY)
+    elif foreign := [name for name in (*_FILES, SERIES) if (folder / name).exists()]:
+        raise InputError(
+            f"{folder} is not a result folder, and this run would replace its {foreign[0]}. "
+            "Allow that (--overwrite), or write elsewhere (--out DIR)."
+        )
+
+
+def clear(folder: Path, *, keep_restart: bool) -> None:
+    """Remove what an earlier run wrote, but for its summary, so that two runs never mix."""
+    names = [*_FILES] if keep_restart else [*_FILES, RESTART]
+    with suppress(InputError, KeyError):
+        figures = read_json(folder / FIGURES)["figures"]
+        names += [f"{name}.png" for name in figures if is_plain_name(name)]
+    with writing(folder):
+        for name in names:
+            (folder / name).unlink(missing_ok=True)
+    shutil.rmtree(folder / SERIES, ignore_errors=True)
+
+
+def is_plain_name(name: str) -> bool:
+    """Whether `name` can be the stem of a file in the folder."""
+    return re.fullmatch(r"\w[\w .=-]*", name) is not None
+
+
+def collection(folder: Path, run: str) -> Path:
+    """The .pvd file of a run's time series."""
+    return folder / f"{SERIES}.pvd" if run == SERIES else folder / SERIES / f"{run}.pvd"

@@ -1,0 +1,125 @@
+"""The moving mesh and its fields as a time series. Each rank writes its own cells."""
+
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import basix
+import numpy as np
+from dolfinx import fem, plot
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.domain.domain import Domain
+from fbcontrol.errors import RunError
+from fbcontrol.output import vtk
+from fbcontrol.output.folder import SERIES, collection
+from fbcontrol.sweep.simulation import State
+
+MAX_INTERVALS = 60
+"""Between the frames of a long run. It puts a frame at each half, third, quarter and fifth."""
+
+
+class Series:
+    """A callback for `Problem.simulate` that writes the frames of the run named `run`."""
+
+    def __init__(self, folder: Path, run: str, steps: int) -> None:
+        self._collection = collection(folder, run)
+        self._folder = folder / SERIES
+        self._run = run
+        self._steps = set(np.linspace(0, steps, MAX_INTERVALS + 1).round().astype(int))
+        self._frames: dict[float, Path] = {}
+        self._sampler: _Sampler | None = None
+
+    def __call__(self, state: State) -> None:
+        """Write a frame if one is due. The series can be opened after every frame."""
+        if state.step not in self._steps:
+            return
+        if self._sampler is None or self._sampler.domain is not state.domain:
+            self._sampler = _Sampler(state.domain, state.fields)
+        piece = self._sampler.sample(state.fields)
+        comm = state.domain.comm
+        stem = f"{self._run}_{state.step:06d}"
+        sources = [f"{stem}_{rank}.vtu" for rank in range(comm.size)]
+        self._frames[state.time] = self._folder / f"{stem}.pvtu"
+        failure = None
+        try:
+            vtk.write_piece(self._folder / sources[comm.rank], piece)
+            if comm.rank == 0:
+                vtk.write_index(self._frames[state.time], piece, sources)
+                vtk.write_collection(self._collection, self._frames)
+        except RunError as error:
+            failure = str(error)
+        if failures := [message for message in comm.allgather(failure) if message]:
+            raise RunError(failures[0])
+
+
+class _Sampler:
+    """Takes the fields of one mesh to the nodes of one Lagrange element, as VTK needs them.
+
+    The element is quadratic if the mesh or any field is more than linear, and discontinuous if
+    any field is. Fields that are constant on cells become cell data.
+    """
+
+    def __init__(self, domain: Domain, fields: Mapping[str, fem.Function]) -> None:
+        self.domain = domain
+        mesh = domain.mesh
+        elements = [part.ufl_element() for _, part in _parts(fields)]
+        nodal = [element for element in elements if element.embedded_superdegree > 0]
+        nodal.append(mesh.ufl_domain().ufl_coordinate_element())
+        degree = min(2, max(element.embedded_superdegree for element in nodal))
+        continuous = all(e.basix_sobolev_space == basix.SobolevSpace.H1 for e in nodal)
+        self._element = ("Lagrange" if continuous else "DG", degree)
+        self._nodes = fem.functionspace(mesh, self._element)
+        self._count = mesh.topology.index_map(mesh.topology.dim).size_local
+        cells, self._types, _ = plot.vtk_mesh(self._nodes, np.arange(self._count))
+        self._cells = cells.reshape(self._count, self._nodes.dofmap.dof_layout.num_dofs + 1)[:, 1:]
+        self._samples: dict[str, fem.Function] = {}
+
+    def sample(self, fields: Mapping[str, fem.Function]) -> vtk.Piece:
+        """This rank's part of the mesh as it now stands, with the fields' values."""
+        points = self._nodes.tabulate_dof_coordinates()
+        piece = vtk.Piece(points, self._cells, self._types, {}, {})
+        for name, part in _parts(fields):
+            if part.ufl_element().embedded_superdegree == 0:
+                values, dofs = self._interpolate(name, part, ("DG", 0))
+                piece.cell_data[name] = values[dofs[:, 0]]
+            else:
+                values, dofs = self._interpolate(name, part, self._element)
+                piece.point_data[name] = np.zeros((len(points), values.shape[1]))
+                piece.point_data[name][self._nodes.dofmap.list[: self._count]] = values[dofs]
+        if len(self.domain.subdomains) > 1:
+            piece.cell_data.setdefault("subdomain", self._subdomains())
+        return piece
+
+    def _interpolate(
+        self, name: str, part: fem.Function, element: tuple[str, int]
+    ) -> tuple[Floats, np.ndarray]:
+        """The values of `part` in `element`, and the rows of them that each cell has."""
+        shape = part.ufl_shape
+        if name not in self._samples:
+            space = fem.functionspace(self.domain.mesh, (*element, shape))
+            self._samples[name] = fem.Function(space)
+        sample = self._samples[name]
+        sample.interpolate(part)
+        values = sample.x.array.reshape(-1, math.prod(shape))
+        if shape == (2,):  # ParaView's vectors have three components.
+            values = np.pad(values, ((0, 0), (0, 1)))
+        return values, sample.function_space.dofmap.list[: self._count]
+
+    def _subdomains(self) -> Floats:
+        """For each cell, the place of its subdomain in the sorted names, from 1."""
+        numbers = np.zeros((self._count, 1))
+        for number, name in enumerate(sorted(self.domain.subdomains), start=1):
+            cells = self.domain.subdomains[name]
+            numbers[cells[cells < self._count]] = number
+        return numbers
+
+
+def _parts(fields: Mapping[str, fem.Function]) -> Iterator[tuple[str, fem.Function]]:
+    """The fields that have values at points, with mixed ones split into `name[0]`, `name[1]`..."""
+    for name, field in fields.items():
+        element = field.ufl_element()
+        if element.is_mixed:
+            yield from _parts({f"{name}[{i}]": part for i, part in enumerate(field.split())})
+        elif not (element.is_real or element.is_quadrature):
+            yield name, field
