@@ -13,7 +13,7 @@ from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.domain.spaces import Mask
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms
-from fbcontrol.model.interpolation import Part, fill, over_facets
+from fbcontrol.model.interpolation import Part, fill, over_facets, trace_of
 from fbcontrol.model.operations import Combination
 from fbcontrol.model.program import Program
 from fbcontrol.model.variables import Expr, Field
@@ -144,7 +144,7 @@ def _multiplier(program: Program, slips: list[Slip], free: Mask) -> Multiplier:
     """
     part, domain = slips[0].part, program.domain
     space, element = part.field.space, part.components[0].element
-    on_facets = basix.ufl.element("Lagrange", domain.cell_type, element.embedded_subdegree)
+    on_facets = basix.ufl.element("Lagrange", domain.cell_type, *trace_of(element))
     force = program.field(
         f"wall force on {part.field.name}", basix.ufl.blocked_element(on_facets, (domain.dim,))
     )

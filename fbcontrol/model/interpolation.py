@@ -70,6 +70,16 @@ def _entry(scalar: Expr) -> tuple[Expr, int]:
     return operand, int(np.ravel_multi_index([int(i) for i in index], operand.ufl_shape))
 
 
+def trace_of(element: Element) -> tuple[int, basix.LagrangeVariant]:
+    """The degree and variant of the Lagrange element that equals `element` on facets.
+
+    It is the element itself, or, since a bubble vanishes there, its Lagrange part.
+    """
+    degree = len(element.entity_closure_dofs[1][0]) - 1 if element.entity_dofs[0][0] else 1
+    unset = element.lagrange_variant == basix.LagrangeVariant.unset
+    return degree, basix.LagrangeVariant.gll_warped if unset else element.lagrange_variant
+
+
 def at_nodes(measure: Measure, element: Element) -> Measure:
     """A measure whose quadrature points are the nodes of a scalar Lagrange element."""
     if measure.integral_type() == "cell":
@@ -78,9 +88,7 @@ def at_nodes(measure: Measure, element: Element) -> Measure:
         facet = basix.cell.subentity_types(element.cell_type)[-2][0]
         if facet == basix.CellType.point:
             return measure(degree=1)
-        # A bubble vanishes on facets, so an enriched element has the nodes of its Lagrange part.
-        variant = element.lagrange_variant or basix.LagrangeVariant.gll_warped
-        on_facet = basix.ufl.element("Lagrange", facet, element.embedded_subdegree, variant)
+        on_facet = basix.ufl.element("Lagrange", facet, *trace_of(element))
         points = on_facet.basix_element.points
     rule = {"quadrature_points": np.array(points), "quadrature_weights": np.ones(len(points))}
     return measure(metadata=rule, scheme="custom", degree=1)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
 from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, expand_indices
@@ -15,6 +14,7 @@ from fbcontrol.errors import RunError
 from fbcontrol.model import forms
 from fbcontrol.model.operations import Equation, Unknown
 from fbcontrol.sweep import derivatives
+from fbcontrol.sweep.blocks import Block
 from fbcontrol.sweep.kernels import Compiler, assemble
 from fbcontrol.sweep.memory import Memory
 from fbcontrol.sweep.solvers import NOT_FINITE, Solver, SolverPool
@@ -97,8 +97,7 @@ class SparseSystem:
         if len(equation.unknowns) == 1 and (scalar := _one_component(equation.unknowns[0], blocks)):
             self._columns = own.spaces[0].V.dofmap.bs
             own, blocks = scalar
-        self._forms = [compiler(block) for block in blocks.values()]
-        self._blocks = [fem.create_matrix(form) for form in self._forms]
+        self._blocks = [Block(compiler(form)) for form in blocks.values()]
 
         rows = own.rows()
         pattern = [
@@ -118,11 +117,10 @@ class SparseSystem:
     def factorise(self, memory: Memory | None = None) -> tuple[Solver, bool]:
         """Assemble and factorise. Says too whether `memory` has room to keep the result."""
         end = 0
-        for form, block in zip(self._forms, self._blocks, strict=True):
-            block.set_value(0.0)
-            fem.assemble_matrix(block, form)
-            start, end = end, end + len(block.data)
-            self._values[start:end] = block.data
+        for block in self._blocks:
+            values = block.assemble()
+            start, end = end, end + len(values)
+            self._values[start:end] = values
         self._matrix.setValuesCOO(self.free.check_finite(self._values))
         return self._pool.factorise(memory)
 
@@ -151,15 +149,11 @@ class SparseSystem:
         self._pool.release()
 
 
-def _pattern(block: la.MatrixCSR, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
-    """The matrix row and column of each stored number of a block. PETSc drops those with −1."""
-    height, width = block.block_size
+def _pattern(block: Block, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
+    """The matrix row and column of each number of a block. PETSc drops those with −1."""
+    i, j = block.places()
     # Columns past the local dofs hold only what other ranks add, and they add it themselves.
-    padding = max((int(block.indices.max(initial=0)) + 1) * width - len(columns), 0)
-    columns = np.pad(columns, (0, padding), constant_values=-1)
-    i = np.repeat(rows.reshape(-1, height), np.diff(block.indptr), axis=0)
-    j = columns.reshape(-1, width)[block.indices]
-    return np.repeat(i, width, axis=1).ravel(), np.tile(j, height).ravel()
+    return rows[i], np.pad(columns, (0, 1), constant_values=-1).take(j, mode="clip")
 
 
 def _labels(free: FreeDofs) -> Indices:
