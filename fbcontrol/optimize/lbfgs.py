@@ -53,9 +53,7 @@ class QuasiNewton:
         self._s, self._y = s, y = memory.steps, memory.changes
         products = s @ y.T
         self._sy = np.diag(products)
-        # The mean curvature along the last step. The usual y·y/s·y follows the stiffest direction,
-        # and makes for short steps in the flat ones, of which a control problem has many.
-        self._sigma = self._sy[-1] / space.norm(s[-1]) ** 2 if len(s) else sigma
+        self._sigma = _curvature(s[-1], y[-1], space) if len(s) else sigma
         self._upper_inverse = np.linalg.inv(np.triu(products))
         # Row k is B s / √(s·Bs) for pair k, with B as it stood before that pair.
         self._removed = np.zeros_like(s)
@@ -82,3 +80,12 @@ class QuasiNewton:
         alpha = self._upper_inverse @ (self._s @ q)
         r = self._space.riesz(q - alpha @ self._y) / self._sigma
         return free * (r + (self._sy * alpha - self._y @ r) @ self._upper_inverse @ self._s)
+
+
+def _curvature(s: np.ndarray, y: np.ndarray, space: ControlSpace) -> float:
+    """|y| / |s|, the curvature to assume in directions that have not been tried.
+
+    The usual y·y / s·y follows the stiffest direction, and makes for short steps in the flat
+    ones, of which a control problem has many. With s·y / s·s, many trials are rejected.
+    """
+    return float(np.sqrt(y @ space.riesz(y)) / space.norm(s))
