@@ -13,6 +13,7 @@ import fbcontrol as fb
 from fbcontrol.cli import command, examples, job
 from fbcontrol.domain.tables import read_table
 from fbcontrol.output.progress import Reporter
+from fbcontrol.sweep.evaluation import Evaluation
 from scripts import STEFAN, TINY, run, stefan_main, summary
 
 COMMON = {"format", "status", "cost", "volume", "min_quality", "remeshes", "seconds", "metrics"}
@@ -58,7 +59,8 @@ def test_check_reports_rates_and_fails_with_1(tmp_path, monkeypatch):
     result = summary(tmp_path)
     assert result.keys() >= COMMON
     assert min(result["taylor_rates"]) > 1.9 and min(result["hessian_rates"]) > 2.9
-    monkeypatch.setattr(job, "check", lambda *a, **k: replace(fb.check(*a, **k), passed=False))
+    exact = Evaluation.derivative
+    monkeypatch.setattr(Evaluation, "derivative", lambda *arguments: 1.01 * exact(*arguments))
     assert stefan_main(tmp_path, "check", "--set", "initial=10") == 1
     assert summary(tmp_path)["status"] == "failed"
 
@@ -100,7 +102,7 @@ def test_the_summary_is_strict_json(tmp_path):
         ("--set scheme=rk4", "euler or bdf2"),
         ("--set initial=inf", "initial must be a finite number"),
         ("--set initial=absent.csv", "no file absent.csv"),
-        ("--set structured=none --set mesh=absent.msh", "absent.msh"),
+        ("--set structured=0 --set mesh=absent.msh", "absent.msh"),
         ("--set steps", "KEY=VALUE"),
         ("--max-evaluations 0", "positive"),
         ("--memory nan", "finite"),

@@ -108,8 +108,9 @@ def test_another_problem_is_refused_with_what_differs(finished, capsys, key, wor
     assert summary(finished) == before
 
 
-def test_an_edit_to_the_equations_is_refused(finished, capsys):
-    assert stefan_main(finished, "--resume", case=lambda s: stefan.case(replace(s, beta=-2))) == 2
+@pytest.mark.parametrize("beta", [-0.9, -20])
+def test_an_edit_to_the_equations_is_refused(finished, capsys, beta):
+    assert stefan_main(finished, "--resume", case=lambda s: stefan.case(replace(s, beta=beta))) == 2
     assert "equations" in capsys.readouterr().err
 
 

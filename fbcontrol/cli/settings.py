@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
+from decimal import Decimal
 from difflib import get_close_matches
 from pathlib import Path
 from types import NoneType, UnionType
@@ -143,7 +144,9 @@ def _convert(kind: Any, text: str) -> Any:
         return _TRUTH[text.lower()]
     if kind is Path and text:
         return Path(text).expanduser()
-    if kind in (int, float, str):
+    if kind is int and float(text).is_integer():
+        return int(Decimal(text))
+    if kind in (float, str):
         return kind(text)
     raise ValueError(text)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fbcontrol.cli.settings import Settings
 from fbcontrol.domain.data import Floats
-from fbcontrol.errors import InputError, from_root
+from fbcontrol.errors import InputError, RunError, from_root
 from fbcontrol.optimize.result import Result
 from fbcontrol.output.controls import read_controls
 from fbcontrol.output.folder import RESTART
@@ -17,6 +17,8 @@ from fbcontrol.sweep.problem import Problem
 
 def initial_controls(problem: Problem, initial: float | Path | None) -> Floats:
     """The flat controls that the key `initial` stands for."""
+    if "time" in problem.controls:
+        raise InputError("a control cannot be named 'time', as the time column is. Rename it.")
     if initial is None or isinstance(initial, int | float):
         return problem.pack(initial)
     given = from_root(problem.comm, lambda: read_controls(Path(initial), problem.controls))
@@ -55,7 +57,10 @@ def _change_in_cost(problem: Problem, result: Result) -> list[str]:
     """Shows an edit to the script. With remeshing, a fresh run need not give the saved cost."""
     if problem.remesh:
         return []
-    cost = problem.evaluate(problem.pack(result.controls)).cost
+    try:
+        cost = problem.evaluate(problem.pack(result.controls)).cost
+    except RunError:
+        return ["its equations or data (the run with the saved controls now fails)"]
     if math.isclose(cost, result.cost, rel_tol=1e-6, abs_tol=1e-9 * abs(result.initial_cost)):
         return []
     return [f"its equations or data (the saved controls cost {result.cost:.7g}, now {cost:.7g})"]

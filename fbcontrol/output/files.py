@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 from numpy.typing import ArrayLike, NDArray
 
 from fbcontrol.errors import InputError, RunError
@@ -54,7 +55,7 @@ def write_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
 def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
     """Read an .npz file, refusing pickled objects."""
     try:
-        with np.lib.npyio.NpzFile(path, allow_pickle=False) as archive:
+        with path.open("rb") as stream, NpzFile(stream, allow_pickle=False) as archive:
             return {name: np.asarray(archive[name]) for name in archive}
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}.") from error

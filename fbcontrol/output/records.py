@@ -32,7 +32,7 @@ def write_history(folder: Path, history: Mapping[str, Floats]) -> None:
     write_columns(folder / HISTORY_TABLE, {"iteration": iterations, **history})
 
 
-def write_observables(folder: Path, times: Floats, observables: Mapping[str, Floats]) -> None:
+def write_observables(folder: Path, times: np.ndarray, observables: Mapping[str, Floats]) -> None:
     """Write a row for each time."""
     arrays = {"time": times, **observables}
     write_arrays(folder / OBSERVABLES, arrays)

@@ -60,7 +60,8 @@ def read_restart(path: Path) -> Restart:
             name: ConstraintReport(header["violations"][name], multiplier)
             for name, multiplier in group("multipliers").items()
         }
-        fields = {name: header[name] for name in _SCALARS} | {name: group(name) for name in _GROUPS}
+        fields: dict[str, Any] = {name: header[name] for name in _SCALARS}
+        fields |= {name: group(name) for name in _GROUPS}
         result = Result(constraints=constraints, **fields)
         return Restart(result, header["method"], header["identity"])
     except KeyError as error:

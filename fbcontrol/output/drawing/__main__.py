@@ -17,13 +17,13 @@ def _fields(kind: str, path: Path, **options: Any) -> None:
     # Imported late, so that the charts are drawn even where VTK cannot be loaded.
     from fbcontrol.output.drawing import fields
 
-    {"snapshots": fields.snapshots, "animation": fields.animation}[kind](path, **options)
+    getattr(fields, kind)(path, **options)
 
 
 def _painters(folder: Path) -> dict[str, Painter]:
     """What draws each file. Charts come first: they need no GL driver."""
     plan = read_json(folder / FIGURES) if (folder / FIGURES).exists() else {}
-    scene = {"folder": folder, "color": plan.get("color"), "target": plan.get("target")}
+    scene: dict[str, Any] = {"folder": folder} | {key: plan.get(key) for key in ("color", "target")}
     plots: dict[str, Painter] = {}
     scenes: dict[str, Painter] = {}
     if history := load(folder).history:

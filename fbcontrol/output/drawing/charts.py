@@ -54,7 +54,7 @@ def heatmap(
     scale = color_scale(np.nanmin(z), np.nanmax(z))
     figure = new_figure(6.4, 3.8)
     axes = figure.subplots()
-    axes.pcolormesh(np.sort(x), np.sort(y), z.T, cmap=scale.cmap, norm=scale.norm)
+    axes.pcolormesh(np.sort(x), np.sort(y), z.T, cmap=scale.cmap, clim=scale.get_clim())
     axes.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     figure.colorbar(scale, ax=axes, label=literal(label))
     figure.savefig(path)

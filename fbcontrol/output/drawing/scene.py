@@ -123,7 +123,7 @@ class Scene:
         skin = skin.triangulate().clean(tolerance=1e-7, absolute=False)
         cells = skin.cell_data["vtkOriginalCellIds"]
         if len(np.unique(cells)) <= _MAX_CELLS_WITH_EDGES:
-            yield _borders(skin, cells), {"color": INK, "opacity": 0.3, "line_width": 1.5}
+            yield _borders(skin, cells), {"color": INK, "opacity": 0.22, "line_width": 1.5}
         if self.dim == 2:
             subdomains = skin.cell_data.get("subdomain", np.zeros(skin.n_cells))
             yield _borders(skin, subdomains), {"color": INK, "line_width": 4}
