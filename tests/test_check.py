@@ -93,3 +93,8 @@ def test_constraints_are_included(monkeypatch):
     factors = {"path": 1.001, "rate": 1}
     monkeypatch.setattr(Run, "_jacobian", lambda run, name, x: factors[name] * exact(run, name, x))
     assert not check(problem).passed
+
+
+def test_cancelling_orders_are_no_failure():
+    problem = Analytic(lambda x: np.sum(1 + x + x**2 / 5 + x**3 / 2 - 200 * x**4), [0])
+    assert all(check(problem, hessian=True, seed=seed).passed for seed in range(10))

@@ -11,7 +11,7 @@ import fbcontrol as fb
 
 
 def coarse(**settings):
-    settings = stefan.Settings(structured=4, steps=4, dt=0.05, alpha=1, b=0.6, **settings)
+    settings = stefan.Settings(h=0.15, steps=5, dt=0.02, alpha=1, a=0.5, b=0.4, **settings)
     return stefan.case(settings).problem
 
 
@@ -43,8 +43,8 @@ def test_check_passes(problem):
 
 
 def test_an_energy_budget_is_spent(optimum):
-    budget = 0.5 * 0.05 * np.sum(optimum.controls["c"] ** 2)
+    budget = 0.5 * 0.02 * np.sum(optimum.controls["c"] ** 2)
     result = fb.minimize(coarse(regularization=1e-4, energy=budget))
     assert result.status == "converged"
-    assert 0.05 * np.sum(result.controls["c"] ** 2) == pytest.approx(budget, rel=1e-5)
+    assert 0.02 * np.sum(result.controls["c"] ** 2) == pytest.approx(budget, rel=1e-5)
     assert result.constraints["energy"].multiplier > 0

@@ -11,7 +11,7 @@ from fbcontrol.sweep.evaluation import Evaluation
 from fbcontrol.sweep.problem import Problem
 
 HALVINGS = 0.5 ** np.arange(4)
-MAX_RETRIES = 5
+MAX_RETRIES = 8
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ def check(
         line.weigh_constraints(h, random)
         derivative = base.derivative(line.weights)
         action = base.hessian(line.direction, line.weights) if hessian else None
+    # Two orders of the remainder may cancel at some step, so a failure is tried again below it.
     for _ in range(MAX_RETRIES):
         outcome, has_room = _compare(line, h, derivative, action)
         if outcome.passed or not has_room:
@@ -145,7 +146,7 @@ def _direction(
 def _first_step(line: _Line, slope: float) -> float:
     """A step at which the run succeeds, and the cost's curvature is small but visible."""
     h, size, may_grow = 0.02, abs(line.base.cost), True
-    for _ in range(3 * MAX_RETRIES):
+    for _ in range(2 * MAX_RETRIES):
         try:
             remainder = abs(line.run(h).cost - line.base.cost - h * slope)
         except RunError:
@@ -177,7 +178,7 @@ def _compare(
     yardstick = max(np.abs(derivative) @ np.abs(line.direction), 1e6 * noise / steps[-1])
     error = abs(_difference(line, steps) - slope) / (yardstick or 1.0)
     outcome = Check(taylor_rates, hessian_rates, float(error), float(line.base.cost))
-    return outcome, abs(remainders[-1]) > 20 * noise
+    return outcome, abs(remainders[-1]) > noise
 
 
 def _rates(remainders: np.ndarray, noise: float) -> list[float]:
