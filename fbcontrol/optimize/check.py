@@ -75,13 +75,7 @@ def check(
         line.weigh_constraints(h, random)
         derivative = base.derivative(line.weights)
         action = base.hessian(line.direction, line.weights) if hessian else None
-    # Two orders of the remainder may cancel at some step, so a failure is tried again below it.
-    for _ in range(MAX_RETRIES):
-        outcome, has_room = _compare(line, h, derivative, action)
-        if outcome.passed or not has_room:
-            break
-        h /= 2
-    return outcome
+    return _descend(line, h, derivative, action)
 
 
 class _Line:
@@ -161,6 +155,22 @@ def _first_step(line: _Line, slope: float) -> float:
     return h
 
 
+def _descend(line: _Line, h: float, derivative: np.ndarray, action: np.ndarray | None) -> Check:
+    """Halve the steps until the check passes, or round-off is reached.
+
+    Two orders of a remainder can cancel and spoil a rate. They cease to on shorter steps, and
+    they add up on the opposite ones. An error in a derivative only shows more on short steps.
+    """
+    for halvings in range(MAX_RETRIES):
+        outcome, has_room = _compare(line, h / 2**halvings, derivative, action)
+        if outcome.passed or not has_room:
+            break
+    opposite = -2 * h / 2**halvings
+    if not outcome.passed and not has_room and line.is_within_bounds(opposite):
+        return _compare(line, opposite, derivative, action)[0]
+    return outcome
+
+
 def _compare(
     line: _Line, h: float, derivative: np.ndarray, action: np.ndarray | None
 ) -> tuple[Check, bool]:
@@ -175,7 +185,7 @@ def _compare(
         remainders -= 0.5 * (action @ line.direction) * steps**2
         hessian_rates = _rates(remainders, noise)
     # Near a stationary point, a slope that round-off would hide is no fair yardstick.
-    yardstick = max(np.abs(derivative) @ np.abs(line.direction), 1e6 * noise / steps[-1])
+    yardstick = max(np.abs(derivative) @ np.abs(line.direction), 1e6 * noise / abs(steps[-1]))
     error = abs(_difference(line, steps) - slope) / (yardstick or 1.0)
     outcome = Check(taylor_rates, hessian_rates, float(error), float(line.base.cost))
     return outcome, abs(remainders[-1]) > noise
