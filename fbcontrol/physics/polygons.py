@@ -1,0 +1,68 @@
+"""Outlines as plain arrays: reducing one, and measuring how far a boundary is from one."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.domain.distribution import facet_nodes
+from fbcontrol.domain.domain import Domain, Region
+from fbcontrol.domain.outline import checked_outline
+from fbcontrol.errors import InputError
+
+_RESOLUTION = 1e-4
+"""The spacing of the points between which distances are taken, relative to a curve's extent."""
+
+
+def outline_error(domain: Domain, points: ArrayLike, on: Region | None = None) -> float:
+    """The largest distance between a boundary and an outline, over the outline's diameter.
+
+    It is measured in both directions, so that a part of the outline that is missed counts too.
+    """
+    from scipy.spatial import KDTree
+
+    if domain.dim != 2:
+        raise InputError(f"An outline needs a 2D mesh, not one in {domain.dim}D.")
+    polygon = checked_outline(points)
+    nodes = domain.points[facet_nodes(domain.mesh, domain.facets(on))]
+    sides = nodes if domain.degree == 1 else np.vstack([nodes[:, [0, 2]], nodes[:, [2, 1]]])
+    boundary = _sampled(np.vstack(domain.comm.allgather(sides)))
+    target = _sampled(np.stack([polygon, np.roll(polygon, -1, axis=0)], axis=1))
+    there, back = KDTree(target).query(boundary)[0], KDTree(boundary).query(target)[0]
+    angles = np.linspace(0, np.pi, 360, endpoint=False)
+    diameter = max(np.ptp(polygon @ (np.cos(angle), np.sin(angle))) for angle in angles)
+    return float(max(there.max(), back.max()) / diameter)
+
+
+def simplified(polygon: Floats, corners: int) -> Floats:
+    """At most `corners` of a polygon's corners: the one that is missed most is added in turn."""
+    if corners < 3:
+        raise InputError(f"An outline needs at least 3 corners, not {corners}.")
+    first = np.argmax(np.linalg.norm(polygon - polygon.mean(axis=0), axis=1))
+    closed = polygon[(first + np.arange(len(polygon) + 1)) % len(polygon)]
+    kept = np.array([0, len(polygon)])
+    for _ in range(corners - 1):
+        side = np.searchsorted(kept, np.arange(len(polygon)), side="right")
+        misses = _distance(closed[:-1], closed[kept[side - 1]], closed[kept[side]])
+        if misses.max() <= 1e-6 * np.ptp(polygon, axis=0).max():
+            break
+        kept = np.union1d(kept, misses.argmax())
+    try:
+        return checked_outline(closed[kept])
+    except InputError:
+        raise InputError(
+            f"The outline has too much detail for {corners} corners. Smooth it, or raise corners=."
+        ) from None
+
+
+def _distance(points: Floats, start: Floats, end: Floats) -> Floats:
+    """Of each point from its own segment."""
+    along, offset = end - start, points - start
+    share = np.vecdot(offset, along) / np.maximum(np.vecdot(along, along), np.finfo(float).tiny)
+    return np.linalg.norm(offset - share.clip(0, 1)[:, None] * along, axis=1)
+
+
+def _sampled(sides: Floats) -> Floats:
+    """Closely spaced points on segments, which are given as (segment, end, axis)."""
+    spacing = _RESOLUTION * np.ptp(sides, axis=(0, 1)).max()
+    counts = 2 + np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1) // spacing
+    return np.vstack([np.linspace(*side, int(n)) for side, n in zip(sides, counts, strict=True)])
