@@ -1,0 +1,47 @@
+"""The rigid motions that frictionless walls leave free, and that Stokes flow cannot determine."""
+
+from itertools import combinations
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fbcontrol.domain.data import Floats
+from fbcontrol.domain.domain import Domain, Region
+from fbcontrol.model.model import Model
+from fbcontrol.model.variables import Expr
+
+_FREE = 1e-8
+"""A motion of unit size is free if its mean square normal velocity on the walls is below this."""
+
+
+def free_motions(m: Model, walls: Region) -> list[Expr]:
+    """A basis of the rigid velocity fields that are tangential to all of `walls`."""
+    domain = m.domain
+    outline = domain.boundary_points()
+    centre, size = outline.mean(axis=0), np.ptp(outline, axis=0).max()
+    generators = _generators(domain.dim)
+    generators[:, :, 0] -= generators[:, :, 1:] @ centre / size
+    generators[:, :, 1:] /= size
+
+    midpoints, normals = _midpoints_and_normals(domain, walls)
+    leaks = np.einsum("kij,fj,fi->fk", generators, np.insert(midpoints, 0, 1, axis=1), normals)
+    squares, mixtures = np.linalg.eigh(domain.comm.allreduce(leaks.T @ leaks))
+    free = mixtures.T[squares <= _FREE * domain.comm.allreduce(len(leaks))]
+    motions = domain.comm.bcast(np.tensordot(free, generators, 1))
+    return [fem.Constant(m.mesh, motion) * ufl.as_vector([1, *m.x]) for motion in motions]
+
+
+def _generators(dim: int) -> Floats:
+    """The translations and rotations, as matrices that act on (1, x)."""
+    pairs = list(combinations(range(dim + 1), 2))
+    matrices = np.zeros((len(pairs), dim + 1, dim + 1))
+    for matrix, (i, j) in zip(matrices, pairs, strict=True):
+        matrix[j, i], matrix[i, j] = 1, -1
+    return matrices[:, 1:]
+
+
+def _midpoints_and_normals(domain: Domain, walls: Region) -> tuple[Floats, Floats]:
+    vertices = domain.points[domain.facet_vertices(domain.facets(walls))]
+    midpoints = vertices.mean(axis=1)
+    return midpoints, np.linalg.svd(vertices - midpoints[:, None])[2][:, -1]
