@@ -5,10 +5,10 @@ from functools import partial
 import basix.ufl
 import numpy as np
 import ufl
-from meshes import bent, box, taylor_hood, turned
 from ufl import as_vector, avg, cos, div, dot, exp, grad, inner, jump, sin, sym
 
 import fbcontrol as fb
+from meshes import bent, box, taylor_hood, turned
 
 P1 = ("Lagrange", 1)
 

@@ -14,7 +14,7 @@ def near(axis, value):
 
 
 def box(cell="triangle", n=4, comm=MPI.COMM_WORLD, degree=1, warp=None):
-    """The unit interval, square or cube. "front" is x = 1, and "middle" parts "west" from "east"."""
+    """The unit interval, square or cube. "front" is x = 1; "middle" parts "west" and "east"."""
     kind = dolfinx.mesh.CellType[cell]
     if cell == "interval":
         mesh = dolfinx.mesh.create_unit_interval(comm, n)

@@ -1,10 +1,12 @@
-"""Every feature's derivative, against central differences. Runs under MPI too."""
+"""Every feature's derivative, against central differences."""
 
 import numpy as np
 import pytest
 from cases import CASES, central_difference, point_and_directions
 from mpi4py import MPI
 from pytest import approx
+
+pytestmark = pytest.mark.mpi
 
 
 @pytest.mark.parametrize("name", CASES)

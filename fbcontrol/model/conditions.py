@@ -14,7 +14,7 @@ from fbcontrol.domain.spaces import Mask
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms
 from fbcontrol.model.interpolation import Part, fill, over_facets, trace_of
-from fbcontrol.model.operations import Combination
+from fbcontrol.model.operations import Combination, Term
 from fbcontrol.model.program import Program
 from fbcontrol.model.variables import Expr, Field
 
@@ -64,7 +64,8 @@ def constrain(
     """
     space = field.space
     free = space.mask(field.region) if field.region is not None else np.ones(space.size, dtype=bool)
-    terms, offset = [], np.zeros(space.size)
+    terms: list[Term] = []
+    offset = np.zeros(space.size)
     for condition in reversed([c for c in conditions if isinstance(c, Dirichlet)]):
         where = f"The Dirichlet condition for {field.name!r}"
         dofs = _dofs(program.domain, condition, where)

@@ -36,7 +36,7 @@ class Regions:
     def _find(self, kind: str, region: Region | None, plus: Region | None) -> Indices:
         domain = self.domain
         if region is ONE_CELL:
-            first = domain.comm.scan(len(domain.owned_cells)) == len(domain.owned_cells)
+            first = not any(domain.comm.allgather(len(domain.owned_cells))[: domain.comm.rank])
             return np.arange(len(domain.owned_cells))[: int(first)]
         if plus is not None and kind != "interior_facet":
             raise InputError("Only m.dS has sides. Leave out plus=, or integrate with m.dS.")
@@ -73,7 +73,7 @@ class Regions:
         if domain.count(sides[~decided]):
             raise InputError(
                 f"The sides of {region!r} cannot be told apart. "
-                f"Each facet needs {'a subdomain' if plus is None else repr(plus)} on just one side."
+                f"Each facet needs {plus or 'a subdomain'} on just one side."
             )
         sides[swap] = sides[swap, ::-1]
         return sides
@@ -96,7 +96,7 @@ class Measure(ufl.Measure):
         self,
         kind: str,
         regions: Regions,
-        choice: _Choice = _Choice(),  # noqa: B008
+        choice: _Choice = _Choice(),
         metadata: dict[str, Any] | None = None,
     ) -> None:
         self._regions, self._choice = regions, choice

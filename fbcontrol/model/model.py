@@ -180,7 +180,7 @@ class Model:
         equations.solve(self._program, self._stepping, residual, u, bcs, move, petsc_options or {})
 
     def assign(self, u: Expr, value: Expr, on: Region | None = None) -> None:
-        """The stage: interpolate `value` into a field or a part of it, everywhere or in a region."""
+        """The stage: interpolate `value` into a field or a part of it, maybe in a region."""
         part = Part.of(u, self._program, "m.assign")
         equations.assign(self._program, part, value, on, f"The assignment to {part.field.name!r}")
         self._program.unsolved.pop(part.field, None)
@@ -256,3 +256,12 @@ class Model:
             return
         with program.during(steps, closing=True, observes=True):
             program.fields[name] = quantities.nodal_field(program, name, value, None, where)
+
+    def observe_final(self, name: str, value: ufl.Form | Expr, on: Region | None = None) -> None:
+        """Record, after `at_end`, a number or the values of an expression at a region's nodes."""
+        program, where = self._program, f"The observable {name!r}"
+        quantity = Quantity("final value", program.claim(name))
+        if quantities.varies_in_space(value, where):
+            quantities.measure_at_nodes(program, quantity, value, on, program.end)
+        else:
+            quantities.measure(program, quantity, value, program.end, where)

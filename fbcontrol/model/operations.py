@@ -5,7 +5,7 @@ Step 0 sets up the initial state, steps 1 to N advance in time, and step N + 1 c
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import ufl
 
@@ -140,9 +140,14 @@ class Quantity:
         summed: Its readings add up to one number. Otherwise they are listed one after the other.
     """
 
-    kind: str
+    kind: Literal["cost", "constraint", "observable", "final value"]
     name: str
     summed: bool = False
+
+    @property
+    def is_observed(self) -> bool:
+        """Whether only a simulation reads it, so that it needs no derivative."""
+        return self.kind not in ("cost", "constraint")
 
 
 COST = Quantity("cost", "cost", summed=True)

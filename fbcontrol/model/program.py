@@ -32,7 +32,7 @@ class Program:
 
     def __init__(self, domain: Domain, dt: float, steps: int) -> None:
         self.domain, self.dt, self.steps = domain, dt, steps
-        self.times = dt * np.arange(steps + 1)
+        self.times: Floats = np.arange(steps + 1, dtype=np.float64) * dt
         self.start, self.march, self.end = range(1), range(1, steps + 1), (steps + 1,)
         self.regions = Regions(domain)
         self.dx, self.ds, self.dS = (

@@ -32,7 +32,7 @@ def measure(
 ) -> None:
     """Read a number at the end of each of `steps`."""
     integral = program.integral(value, where)
-    with program.during(steps, closing=True, observes=quantity.kind == "observable"):
+    with program.during(steps, closing=True, observes=quantity.is_observed):
         program.emit(integral)
     numbering = Numbering.replicated(program.domain.comm, 1)
     program.outputs.append(Output(quantity, integral.target, numbering, steps, weight))
@@ -43,7 +43,7 @@ def measure_at_nodes(
 ) -> None:
     """Read an expression at each node of a region, at the end of each of `steps`."""
     where = f"The {quantity.kind} {quantity.name!r}"
-    with program.during(steps, closing=True):
+    with program.during(steps, closing=True, observes=quantity.is_observed):
         field = nodal_field(program, quantity.name, value, region, where)
     numbering = number_by_position(field.space, field.space.mask(region))[0]
     program.outputs.append(Output(quantity, field, numbering, steps))

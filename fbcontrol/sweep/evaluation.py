@@ -64,17 +64,15 @@ class Outcome:
     """
 
     def __init__(self, run: Run, space: ControlSpace) -> None:
-        self._totals = totals = run.readings.totals()
-        self.cost = float(
-            totals.get(COST, [0.0])[0] + run.controls @ space.penalty(run.controls) / 2
-        )
-        self.constraints = {q.name: value for q, value in totals.items() if q.kind == "constraint"}
-        self.constraints |= space.rates(run.controls)
-        self.volume, self.min_quality, self.remeshes = (
-            run.volume,
-            run.min_quality,
-            len(run.segments) - 1,
-        )
+        self._totals = run.readings.totals()
+        own_cost = run.controls @ space.penalty(run.controls) / 2
+        self.cost = float(self._totals.get(COST, [0.0])[0] + own_cost)
+        self.constraints = self._of_kind("constraint") | space.rates(run.controls)
+        self.volume, self.min_quality = run.volume, run.min_quality
+        self.remeshes = len(run.segments) - 1
+
+    def _of_kind(self, kind: str) -> dict[str, Floats]:
+        return {q.name: values for q, values in self._totals.items() if q.kind == kind}
 
 
 class Evaluation(Outcome):
@@ -84,7 +82,7 @@ class Evaluation(Outcome):
 
     Attributes:
         controls: The flat controls.
-        plan: Its remeshing plan. With the plan held, the cost is smooth; it is what is differentiated.
+        plan: Its remeshing plan. What is differentiated is the cost with this plan held.
         stale: Whether a held plan let the mesh pass the thresholds for remeshing.
     """
 

@@ -6,9 +6,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-_COMMUNICATORS = 1500
-"""Each MUMPS factorisation holds an MPI communicator, and MPICH has about 2,000 in all."""
-
 
 def machine_memory(comm: MPI.Comm) -> int:
     """The bytes that each rank can count on: the machine's or the container's, shared out."""
@@ -37,16 +34,9 @@ class Memory:
     disk: Path | None = None
     second_order: bool = False
     room: int = 0
-    _communicators: int = 0
 
-    def offer(self, room: int) -> None:
-        """Start a run in which factorisations may take `room` bytes."""
-        self.room, self._communicators = room, _COMMUNICATORS
-
-    def admit(self, size: int, communicators: int) -> bool:
+    def admit(self, size: int) -> bool:
         """Make room for one more factorisation, if there is any."""
-        if size > self.room or communicators > self._communicators:
-            return False
-        self.room -= size
-        self._communicators -= communicators
-        return True
+        if fits := size <= self.room:
+            self.room -= size
+        return fits

@@ -37,7 +37,7 @@ class Remeshing:
             raise InputError(f"Remeshing needs stretch > 1, every > 0 and size > 0: {self}.")
 
     def is_due(self, health: Health, fresh: Health | None, slack: float = 1.0) -> bool:
-        """Whether a mesh is worn. `fresh` is how the last remesh left it, which bounds the demand."""
+        """Whether a mesh is worn. No more is asked than the last remesh gave: `fresh`."""
         quality = self.quality if fresh is None else min(self.quality, 0.9 * fresh.quality)
         return health.quality * slack < quality or health.stretch > self.stretch * slack
 

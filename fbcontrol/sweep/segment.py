@@ -16,7 +16,7 @@ from fbcontrol.model.schemes import Scheme
 from fbcontrol.model.variables import Field, Variable
 from fbcontrol.sweep.kernels import Compiler
 from fbcontrol.sweep.memory import Memory
-from fbcontrol.sweep.remeshing import RemeshStage, Remeshing
+from fbcontrol.sweep.remeshing import Remeshing, RemeshStage
 from fbcontrol.sweep.solve import SolveStage
 from fbcontrol.sweep.stages import Arrays, ClockStage, CombinationStage, Frame, IntegralStage, Stage
 
@@ -157,7 +157,7 @@ class Segment:
     def outputs(self, step: int, observe: bool) -> list[Output]:
         """What is read at the end of a step."""
         due = (output for output in self.program.outputs if step in output.steps)
-        return [output for output in due if observe or output.quantity.kind != "observable"]
+        return [output for output in due if observe or not output.quantity.is_observed]
 
     def release(self) -> None:
         """Take back all factorisations."""

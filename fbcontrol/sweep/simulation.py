@@ -29,6 +29,7 @@ class Simulation(Outcome):
     Attributes:
         times: The time levels, from 0.
         observables: The value of each observed number at those times.
+        final_values: Those of `observe_final`, flat: one number, or the entries node by node.
         final: The final mesh.
     """
 
@@ -54,6 +55,5 @@ class Simulation(Outcome):
                 run.advance(step)
             self.final = run.segments[-1].domain.copy()
         super().__init__(run, space)
-        self.observables = {
-            q.name: value for q, value in self._totals.items() if q.kind == "observable"
-        }
+        self.observables = self._of_kind("observable")
+        self.final_values = self._of_kind("final value")

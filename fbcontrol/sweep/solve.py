@@ -1,6 +1,6 @@
 """The stage that solves R(y; z) = 0 for y, with given values on some dofs.
 
-All derivatives come from the scalar L = R(y; z)·λ, which is R with a function for its test function.
+All derivatives come from the scalar L = R(y; z)·λ: R with a function for its test function.
 With A = ∂R/∂y on the free dofs, the tangent solves A ẏ = −(∂R/∂z) ż, and the adjoint solves
 Aᵀλ = −ȳ and adds ∂L/∂z to each z̄. The node positions are one of the z. If the solve moves them,
 x = x₀ + s·w, then a variation of w is also one of x, and x̄ also acts on w.
@@ -73,9 +73,13 @@ class SolveStage(Stage):
         }
         symbols = [field.symbol for field in self._fields]
         linear = not self._motion and derivatives.is_linear(residuals, blocks.values(), symbols)
-        system = DiagonalSystem if equation.diagonal else SparseSystem
-        self._system = system(equation, blocks, self._compiler)
-        self._newton = None if linear else Newton(self._system, equation.petsc_options)
+        self._system: DiagonalSystem | SparseSystem
+        self._newton = None
+        if equation.diagonal:
+            self._system = DiagonalSystem(equation, self._compiler)
+        else:
+            self._system = SparseSystem(equation, blocks, self._compiler)
+            self._newton = None if linear else Newton(self._system, equation.petsc_options)
         if linear:  # The residual is then needed only where the free dofs are zero.
             zeros = {u.field.symbol: 0 * u.field.symbol for u in self._unknowns if not u.data}
             residuals = [forms.substitute(residual, zeros) for residual in residuals]
@@ -124,7 +128,7 @@ class SolveStage(Stage):
 
     def forward(self, frame: Frame) -> None:
         given = [u.data.value if u.data else u.field.zero for u in self._unknowns]
-        start = self._motion.positions.value if self._motion else None
+        start = self._motion.positions.value if self._motion else np.empty(0)
 
         def set_free(parts: list[Floats]) -> None:
             for unknown, data, part in zip(self._unknowns, given, parts, strict=True):

@@ -5,6 +5,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from mpi4py import MPI
@@ -26,15 +27,19 @@ _SINGULAR = (
     "in one region only is declared with on=."
 )
 
-_SMALL = 2_000
-"""Up to this many rows, PETSc's own Cholesky is faster than MUMPS."""
+_SMALL = 4_000
+"""Up to this many rows, PETSc's own factorisations, which do not pivot, beat MUMPS."""
 
 _LARGE = {1: np.inf, 2: 1_000_000, 3: 10_000}
 """From this many rows, by dimension, multigrid is faster than a factorisation."""
 
 _TOLERANCES = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300, "ksp_max_it": 2000}
 
+_MOST_MUMPS = 300
+"""Each MUMPS instance holds five MPI communicators, and MPICH has about 2,000 in all."""
+
 _defaults: set[str] = set()
+_mumps_instances: "WeakSet[Solver]" = WeakSet()
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ def reason_name(reasons: type, reason: int) -> str:
 
 def _direct(structure: Structure, size: int, ranks: int, dim: int) -> dict[str, Any]:
     options = {"ksp_type": "preonly", "pc_type": "cholesky" if structure.symmetric else "lu"}
-    if structure.symmetric and structure.positive and size <= _SMALL and ranks == 1:
+    if structure.positive and size <= _SMALL and ranks == 1:
         return options | {"pc_factor_mat_ordering_type": "qmd", "pc_factor_zeropivot": 1e-300}
     return options | {
         "pc_factor_mat_solver_type": "mumps",
@@ -105,7 +110,7 @@ def _iterative(structure: Structure) -> dict[str, Any]:
 
 
 class Solver:
-    """A KSP. A direct one still solves after the matrix has changed, with the values that it had."""
+    """A KSP. A direct one still solves for the old values after the matrix has changed."""
 
     def __init__(
         self, matrix: PETSc.Mat, options: tuple[Options, Options], symmetric: bool, labels: Indices
@@ -121,6 +126,9 @@ class Solver:
         configure(self._ksp, *options)
         self._pc = self._ksp.getPC()
         self.direct = self._ksp.getType() == "preonly" and self._pc.getType() in ("lu", "cholesky")
+        self.uses_mumps = self.direct and self._pc.getFactorSolverType() == "mumps"
+        if self.uses_mumps:
+            _mumps_instances.add(self)
         self._transposed: Solver | None = None
         self._transposed_is_current = False
         self._x, self._b = matrix.createVecs()
@@ -128,7 +136,7 @@ class Solver:
             self._describe_components()
 
     def _describe_components(self) -> None:
-        """Tell multigrid the constant of each component, and a field split the multipliers' rows."""
+        """Tell multigrid each component's constant, and a field split the multipliers' rows."""
         matrix, comm = self._matrix, self._matrix.comm.tompi4py()
         count = comm.allreduce(int(self._labels.max(initial=0)), MPI.MAX) + 1
         if self._pc.getType() != "fieldsplit":
@@ -192,17 +200,15 @@ class Solver:
         if not r.norm() <= 1e-3 * x.norm():
             raise RunError(_SINGULAR)
 
-    def footprint(self) -> tuple[int, int]:
-        """The bytes that a direct solver holds on the fullest rank, and its MPI communicators."""
-        factor = self._pc.getFactorMatrix()
-        vectors = 8 * 12 * self._x.local_size + 50_000
-        if self._pc.getFactorSolverType() == "mumps":
-            copy = 16 * int(self._matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
-            size, communicators = factor.getMumpsInfog(18) * 10**6 + copy + vectors, 1
+    def footprint(self) -> int:
+        """The bytes that a direct solver holds on the fullest rank."""
+        factor, entries = self._pc.getFactorMatrix(), self._matrix.getInfo()["nz_used"]
+        if self.uses_mumps:
+            size = factor.getMumpsInfog(18) * 10**6 + 16 * entries / self._matrix.comm.size
         else:
-            entries = factor.getInfo()["nz_used"] or 50 * self._matrix.getInfo()["nz_used"]
-            size, communicators = 12 * int(entries) + vectors, int(self._matrix.comm.size > 1)
-        return self._matrix.comm.tompi4py().allreduce(size, MPI.MAX), communicators
+            size = 12 * (factor.getInfo()["nz_used"] or 50 * entries)
+        size += 8 * 12 * self._x.local_size + 50_000
+        return self._matrix.comm.tompi4py().allreduce(int(size), MPI.MAX)
 
     def destroy(self) -> None:
         """Free the memory now, on all ranks together."""
@@ -230,7 +236,7 @@ class SolverPool:
         self._probe.array[:] = np.random.default_rng(0).random(self._probe.local_size) + 1
         self._structure = Structure(symmetric=True, positive=True)
         self._scratch: Solver | None = None
-        self._footprint: tuple[int, int] | None = None
+        self._footprint: int | None = None
         self._kept: list[Solver] = []
         self._spare: list[Solver] = []
 
@@ -254,7 +260,7 @@ class SolverPool:
         structure, size, given = self._structure, self._matrix.size[0], self._options
         defaults = _direct(structure, size, self._matrix.comm.size, self._dim)
         if given.get("pc_type") in ("lu", "cholesky"):
-            defaults = _direct(Structure(False, structure.positive), size, 1, self._dim)
+            defaults = _direct(Structure(False, False), size, 1, self._dim)
         elif given.get("pc_type") == "fieldsplit":
             defaults = _iterative(Structure(False, False))
         elif "pc_type" in given or given.get("ksp_type", "preonly") != "preonly":
@@ -265,12 +271,17 @@ class SolverPool:
             self._matrix, (_TOLERANCES | defaults, given), structure.symmetric, self._labels
         )
 
+    def _can_have_more(self) -> bool:
+        if self._spare or not (self._scratch and self._scratch.uses_mumps):
+            return True
+        return self._matrix.comm.tompi4py().allreduce(len(_mumps_instances), MPI.MAX) < _MOST_MUMPS
+
     def factorise(self, memory: Memory | None) -> tuple[Solver, bool]:
         """A solver for the present values, and whether it stays valid until `release`."""
         if (structure := self._inspect()) != self._structure:
             self._structure, self._scratch, self._footprint = structure, None, None
             self._kept, self._spare = [], []
-        if self._footprint and memory and memory.admit(*self._footprint):
+        if self._footprint and memory and self._can_have_more() and memory.admit(self._footprint):
             self._kept.append(self._spare.pop() if self._spare else self._create())
             self._kept[-1].factorise()
             return self._kept[-1], True

@@ -51,7 +51,7 @@ class FreeDofs:
 
     def rows(self) -> list[Indices]:
         """The matrix row of each local dof of each unknown, or −1."""
-        first = self.comm.scan(self.size) - self.size
+        first = sum(self.comm.allgather(self.size)[: self.comm.rank])
         numbers = self.unpack(np.arange(self.size) + first + 1.0)
         return [(part - 1).astype(PETSc.IntType) for part in numbers]
 
@@ -65,7 +65,7 @@ class FreeDofs:
 class DiagonalSystem:
     """The system of an interpolation. Its diagonal serves as its factorisation."""
 
-    def __init__(self, equation: Equation, blocks: Blocks, compiler: Compiler) -> None:
+    def __init__(self, equation: Equation, compiler: Compiler) -> None:
         (unknown,) = equation.unknowns
         self.free = FreeDofs([(unknown.field.space, unknown.free)])
         shape = unknown.field.symbol.ufl_shape

@@ -56,7 +56,7 @@ class Trajectory:
     def release(self) -> None:
         """Forget all that is stored."""
         self.tape = self._checkpoints = None
-        self._memory.offer(0)
+        self._memory.room = 0
         for segment in self.run.segments:
             segment.release()
 
@@ -66,7 +66,7 @@ class Trajectory:
         run, reserved, slots = self.run, self._tape_bytes(), self._slots()
         if reserved <= self._memory.budget:
             self.tape = []
-            self._memory.offer(self._memory.budget - reserved)
+            self._memory.room = self._memory.budget - reserved
         else:
             self._checkpoints = _Checkpoints(run, slots, self._memory.disk)
         run.restart()

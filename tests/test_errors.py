@@ -1,0 +1,129 @@
+"""A wrong description is refused with its cause and its fix."""
+
+import numpy as np
+import pytest
+import ufl
+from cases import P1
+from ufl import dot, grad
+
+import fbcontrol as fb
+from meshes import box
+
+import dolfinx  # isort: skip
+
+pytestmark = pytest.mark.mpi
+
+
+def foreign(m):
+    return dolfinx.fem.Function(dolfinx.fem.functionspace(box().mesh, P1))
+
+
+def native_condition(m, u):
+    return dolfinx.fem.dirichletbc(0.0, np.zeros(0, dtype=np.int32), u.function_space)
+
+
+def solving(residual, bcs=lambda m, u: []):
+    return lambda m, u, v: m.solve(residual(m, u, v), u, bcs(m, u))
+
+
+def mass(m, u, v):
+    return u * v * m.dx
+
+
+def also(extra):
+    return lambda m, u, v: (m.solve(mass(m, u, v), u), extra(m, u, v))
+
+
+WRONG = {
+    "rank 0": solving(lambda m, u, v: u**2 * m.dx),
+    "rank 2": solving(lambda m, u, v: ufl.TrialFunction(u.function_space) * v * m.dx),
+    "a term of the wrong rank": solving(lambda m, u, v: (u * v + 1) * m.dx),
+    "needs a form": solving(lambda m, u, v: u * v),
+    "does not contain 'u'": solving(lambda m, u, v: v * m.dx),
+    "test function of 'p'": solving(lambda m, u, v: u * m.field("p", P1)[1] * m.dx),
+    "belongs to another mesh": solving(lambda m, u, v: (u - foreign(m)) * v * m.dx),
+    "CellDiameter.*Use m.h": solving(lambda m, u, v: ufl.CellDiameter(m.mesh) * u * v * m.dx),
+    "Circumradius.*Use m.h": solving(lambda m, u, v: ufl.Circumradius(m.mesh) * u * v * m.dx),
+    "MinFacetEdgeLength": solving(lambda m, u, v: ufl.MinFacetEdgeLength(m.mesh) * u * v * m.ds),
+    "no boundary 'lid'.*'front'": solving(lambda m, u, v: u * v * m.ds("lid")),
+    "no subdomain 'core'.*'west'": solving(lambda m, u, v: u * v * m.dx("core")),
+    "with m.dS": solving(lambda m, u, v: u * v * m.ds("middle")),
+    "two values": solving(lambda m, u, v: dot(grad(u), grad(v)) * m.dS("middle")),
+    "tags of its own": solving(lambda m, u, v: u * v * ufl.dx(1)),
+    "m.integral of what it solves for": solving(
+        lambda m, u, v: (u + m.integral(u * m.dx)) * v * m.dx
+    ),
+    "Make it with m.dirichlet": solving(mass, lambda m, u: [native_condition(m, u)]),
+    "unknown of the same solve": solving(mass, lambda m, u: [m.dirichlet(u, u**2)]),
+    "needs a UFL expression": solving(mass, lambda m, u: [m.dirichlet(u, lambda x: x[0])]),
+    r"shape \(\), not \(2,\)": solving(mass, lambda m, u: [m.dirichlet(u, m.x)]),
+    "'u' is never solved for": lambda m, u, v: None,
+    "Nothing uses the control 'c'": also(lambda m, u, v: m.control("c")),
+    "bounds of the control 'c' are crossed": also(lambda m, u, v: m.control("c", lower=1, upper=0)),
+    r"has the shape \(5,\)": also(lambda m, u, v: m.control("c", initial=np.zeros(5))),
+    "knots": also(lambda m, u, v: m.control("c", time=[0, 7])),
+    "used twice": also(lambda m, u, v: m.field("u", P1)),
+    "no element": also(lambda m, u, v: m.field("p", ("Lagrnge", 1))),
+    "wrong rank: it must be a number": also(lambda m, u, v: m.final_cost(u * v * m.dx)),
+    "one number for the whole mesh": also(lambda m, u, v: m.final_cost(u)),
+    "No step ends at": also(lambda m, u, v: m.cost_at(0.123, u * m.dx)),
+    r"grad\(m.old\(u\)\)": also(lambda m, u, v: m.old(grad(u))),
+    "cover the run": also(lambda m, u, v: m.series([0, 0.1], [1, 2])),
+}
+
+
+def described(stages, **options):
+    def describe(m):
+        stages(m, *m.field("u", P1))
+
+    return fb.Problem(describe, box(), **({"dt": 0.5, "steps": 2} | options))
+
+
+@pytest.mark.parametrize("message", WRONG)
+def test_a_wrong_description(message):
+    with pytest.raises(fb.InputError, match=message):
+        described(WRONG[message])
+
+
+FAILING = {
+    "solve for 'u' failed in step 1: its matrix is singular": solving(
+        lambda m, u, v: (dot(grad(u), grad(v)) - v) * m.dx
+    ),
+    "solve for 'u' failed in step 2: Newton's method stopped": solving(
+        lambda m, u, v: (u**2 + u + m.t - 0.6) * v * m.dx
+    ),
+    "solve for 'u' failed in step 1: it produced NaN": solving(
+        lambda m, u, v: (u - ufl.sqrt(-m.t)) * v * m.dx
+    ),
+}
+
+
+@pytest.mark.parametrize("message", FAILING)
+def test_a_failing_solve(message):
+    with pytest.raises(fb.RunError, match=message):
+        described(FAILING[message]).simulate()
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"dt": 0}, {"dt": np.nan}, {"steps": 0}, {"scheme": "rk4"}, {"remesh": 2}, {"memory": -1}],
+)
+def test_a_wrong_setting(option):
+    with pytest.raises(fb.InputError, match=next(iter(option))):
+        described(solving(mass), **option)
+
+
+@pytest.mark.parametrize(
+    ("controls", "message"),
+    [
+        ({"c": np.ones((3, 2))}, r"shape \(3, 2\).*\(2, 3\)"),
+        (np.ones(5), r"shape \(5,\)"),
+        ({"d": 1}, "no control 'd'.*'c'"),
+        (np.nan, "NaN"),
+        (np.inf, "infinite"),
+    ],
+)
+def test_wrong_controls(controls, message):
+    problem = described(solving(lambda m, u, v: (u - m.control("c", (3,))[0]) * v * m.dx))
+    with pytest.raises(fb.InputError, match=message):
+        problem.cost(controls)
