@@ -5,11 +5,13 @@ This is the Navier-Stokes example of J. Marburger, arXiv:1212.3789.
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from ufl import as_vector, div, dot, grad, inner
 
 import fbcontrol as fb
+from fbcontrol.paper import PaperProblem, TankAdjoint
 
 MESHES = Path(__file__).parents[1] / "meshes"
 
@@ -25,6 +27,7 @@ class Settings(fb.Settings):
     regularization: float = fb.setting(1e-7, "weight of the control's H¹ cost", at_least=0)
     lower: float | None = fb.setting(None, "a bound on the control from below")
     upper: float | None = fb.setting(None, "a bound on the control from above")
+    adjoint: Literal["exact", "paper"] = fb.setting("exact", "where the gradient comes from")
 
 
 def tank(m: fb.Model, s: Settings) -> None:
@@ -74,6 +77,8 @@ def smoothness(weight: float) -> fb.Norm:
 
 def case(s: Settings) -> fb.Case:
     problem = s.problem(lambda m: tank(m, s))
+    if s.adjoint == "paper":
+        problem = PaperProblem(problem, TankAdjoint(nu=s.nu, sigma=s.sigma))
 
     def metrics(run: fb.Simulation) -> dict[str, float]:
         inflow, outflow = (
@@ -87,7 +92,7 @@ def case(s: Settings) -> fb.Case:
             "mass_defect": run.volume - problem.domain.volume() - (inflow - outflow),
         }
 
-    return fb.Case(problem, metrics=metrics, color="u", figures=figures, max_evaluations=15)
+    return fb.Case(problem, metrics=metrics, color="u", figures=figures, max_evaluations=8)
 
 
 def figures(draw: fb.Figures) -> None:
