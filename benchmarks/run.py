@@ -1,0 +1,164 @@
+"""Measure speed, memory and scaling, as ratios within one run. Use an otherwise idle machine."""
+
+import argparse
+import json
+import operator
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+HERE = Path(__file__).parent
+MPIRUN = Path(sys.executable).with_name("mpirun")
+RELATIONS = {"≥": operator.ge, "≤": operator.le}
+
+
+@dataclass(frozen=True)
+class Row:
+    """A measured ratio, its target, and the figures behind it."""
+
+    measure: str
+    value: float
+    relation: str
+    target: float
+    detail: str = ""
+
+    def __str__(self) -> str:
+        missed = "" if RELATIONS[self.relation](self.value, self.target) else " (missed)"
+        cells = self.measure, f"{self.value:.3g}", f"{self.relation} {self.target:g}{missed}"
+        return f"| {' | '.join(cells)} | {self.detail} |"
+
+
+def output_of(*command: object) -> str:
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [str(word) for word in command], capture_output=True, text=True, env=environment
+    )
+    if done.returncode:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
+    return done.stdout
+
+
+@cache
+def ours(workload: str, ranks: int = 1, **arguments: float) -> dict[str, float]:
+    launcher = [MPIRUN if MPIRUN.exists() else "mpirun", "-n", ranks] if ranks > 1 else []
+    command = *launcher, sys.executable, HERE / "workloads.py", workload, json.dumps(arguments)
+    return json.loads(output_of(*command).splitlines()[-1])
+
+
+def ratio(measure: str, a: float, b: float, relation: str, target: float, unit: str = "s") -> Row:
+    return Row(measure, a / b, relation, target, f"{a:.4g} {unit} / {b:.4g} {unit}")
+
+
+def against_peers(peers: list[list[str]]) -> Iterator[Row]:
+    """Each peer takes N, and prints its cost and the times of its sweeps as JSON."""
+    if not peers:
+        print("No --peer was given, so the comparison with peers is left out.", file=sys.stderr)
+        return
+    for n, target in {64: 6, 128: 3.5}.items():
+        theirs = []
+        for peer in peers:
+            hessian = n == 128 and "dolfinx" in Path(peer[1]).name
+            flags = ["--separable"] + ([] if hessian else ["--no-hessian"])
+            if n == 64:
+                output_of(*peer, 4, "--separable", "--reps", 1)  # Fills its compiler's cache.
+            theirs.append(json.loads(output_of(*peer, n, *flags)))
+        own = ours("stefan", n=n, repeat=2, hessian=n == 128)
+        for peer in theirs:
+            if (
+                abs(peer["J"] / own["cost"] - 1) > 1e-9
+                or abs(peer["grad_sum"] / own["sum"] - 1) > 1e-9
+            ):
+                sys.exit(f"{peer['peer']} and fbcontrol disagree: {peer} against {own}.")
+        best, name = min((min(p["t_replay"]) + min(p["t_gradient"]), p["peer"]) for p in theirs)
+        yield ratio(
+            f"cost + gradient, N = {n}: {name} / fbcontrol", best, own["total"], "≥", target
+        )
+        for peer in (peer for peer in theirs if "t_hessian" in peer):
+            measure = f"Hessian action, N = {n}: {peer['peer']} / fbcontrol"
+            yield ratio(measure, min(peer["t_hessian"]), own["hessian"], "≥", 4)
+
+
+def adjoint() -> Iterator[Row]:
+    runs = {
+        "Stefan, N = 128": ours("stefan", n=128, repeat=2, hessian=True),
+        "tank": ours("tank", repeat=2),
+    }
+    for name, run in runs.items():
+        yield ratio(f"adjoint / forward, {name}", run["adjoint"], run["forward"], "≤", 0.8)
+
+
+def ranks() -> Iterator[Row]:
+    cases = {
+        "N = 256": lambda ranks: ours("stefan", ranks, n=256, repeat=2),
+        "384,000 tetrahedra": lambda ranks: ours("stefan3d", ranks, n=40, steps=3, repeat=2),
+    }
+    for name, run in cases.items():
+        yield ratio(f"1 rank / 2 ranks, {name}", run(1)["total"], run(2)["total"], "≥", 1.5)
+
+
+def steps() -> Iterator[Row]:
+    few, many = (ours("stefan", n=64, repeat=3, steps=count, dt=0.3 / count) for count in (30, 300))
+    yield ratio("300 steps / 30 steps, N = 64", many["total"], few["total"], "≤", 11)
+
+
+def cells() -> Iterator[Row]:
+    small, large = (ours("stefan3d", n=n, steps=3, repeat=2) for n in (26, 56))
+    measure = "1,053,696 tetrahedra / 105,456"
+    yield ratio(f"{measure}, time", large["total"], small["total"], "≤", 15)
+    yield ratio(f"{measure}, peak memory", large["megabytes"], small["megabytes"], "≤", 11, "MB")
+
+
+def checkpoints() -> Iterator[Row]:
+    run = ours("checkpoints", n=16, steps=2000, states=30)
+    yield ratio("2,000 steps: 30 states / all states, time", run["few"], run["all"], "≤", 3)
+    yield Row("the same: difference of the gradients, at two controls", run["error"], "≤", 1e-10)
+
+
+def growth() -> Iterator[Row]:
+    run = ours("growth", n=32, gradients=50)
+    yield ratio("peak memory, 50th gradient / 2nd", run["late"], run["early"], "≤", 1.02, "MB")
+
+
+def start() -> Iterator[Row]:
+    def best(*command: object) -> float:
+        seconds = []
+        for _ in range(6):
+            begin = time.perf_counter()
+            output_of(sys.executable, *command)
+            seconds.append(time.perf_counter() - begin)
+        return min(seconds)
+
+    with tempfile.TemporaryDirectory() as out:
+        demo = best(HERE / "first_step.py", "--out", out, "--overwrite")
+    imports = best("-c", "from mpi4py import MPI; import dolfinx, gmsh, os; os._exit(0)")
+    yield ratio("start of the Stefan demo / import of DOLFINx and gmsh", demo, imports, "≤", 2)
+
+
+def main() -> None:
+    own = {f.__name__: f for f in (adjoint, ranks, steps, cells, checkpoints, growth, start)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", choices=["peers", *own], help="default: all")
+    parser.add_argument(
+        "--peer",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("PYTHON", "SCRIPT"),
+        help="a peer's program for the reference problem, and the Python that runs it",
+    )
+    arguments = parser.parse_args()
+    print("| measure | ratio | target | from |\n|---|---|---|---|")
+    for name, rows in ({"peers": lambda: against_peers(arguments.peer)} | own).items():
+        if name in (arguments.only or [name]):
+            for row in rows():
+                print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""The runs that `run.py` compares. Each is a process of its own, and prints one line of JSON."""
+
+import json
+import resource
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+import fbcontrol as fb
+from fbcontrol import physics
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
+
+COMM = MPI.COMM_WORLD
+
+
+def stefan(n: int, **options: float) -> fb.Problem:
+    """The reference problem on n × n squares."""
+    import stefan as demo
+
+    settings = demo.Settings()
+    options = {"dt": 0.01, "steps": 30} | options
+    return fb.Problem(lambda m: demo.stefan(m, settings), demo.squares(n), **options)
+
+
+def stefan3d(n: int, steps: int) -> fb.Problem:
+    """The same equations on a cube of 6 n³ tetrahedra, with 3 × 3 × 3 sources."""
+    from dolfinx.mesh import create_box
+
+    def describe(m: fb.Model) -> None:
+        source = physics.gaussian_sources(m, m.control("c", (3, 3, 3)), (-0.3, 0, 0.3), 25)
+        front = m.x + m.dt * physics.paper_stefan(m, source)
+        m.final_cost((front**2 - 1) ** 2 * m.ds(degree=4))
+
+    cube = create_box(COMM, np.array([[-0.3] * 3, [0.3] * 3]), [n] * 3)
+    return fb.Problem(describe, cube, dt=0.002, steps=steps)
+
+
+def tank() -> fb.Problem:
+    """The tank demo at its defaults."""
+    import tank as demo
+
+    return demo.case(demo.Settings()).problem
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def timed(work):
+    COMM.Barrier()
+    start = time.perf_counter()
+    result = work()
+    COMM.Barrier()
+    return result, time.perf_counter() - start
+
+
+def sweeps(problem: fb.Problem, repeat: int, hessian: bool = False) -> dict:
+    """The best times of each sweep. The first round compiles and analyses, and is left out."""
+    seconds: dict[str, list[float]] = {"forward": [], "adjoint": [], "hessian": []}
+    for _ in range(repeat + 1):
+        run, forward = timed(lambda: problem.evaluate(10))
+        derivative, adjoint = timed(run.derivative)
+        seconds["forward"].append(forward)
+        seconds["adjoint"].append(adjoint)
+    memory = peak_megabytes()
+    for _ in range(repeat + 1 if hessian else 0):
+        seconds["hessian"].append(timed(lambda: run.hessian(np.ones(derivative.size)))[1])
+    best = {name: min(values[1:]) for name, values in seconds.items() if values}
+    total = best["forward"] + best["adjoint"]
+    return best | {"total": total, "megabytes": memory, "cost": run.cost, "sum": derivative.sum()}
+
+
+def checkpoints(n: int, steps: int, states: int) -> dict:
+    """A long run with room for a few states, against the same run with all states stored."""
+    problem = stefan(n, dt=0.3 / steps, steps=steps)
+    problem.derivative(10)
+    sizes = problem._first.state_bytes / 1e6, problem._first.step_bytes / 1e6
+    budgets = {"few": states * sizes[0] + sizes[1], "all": (steps + 2) * sizes[1] + 1e-3}
+    result, derivatives = {}, {}
+    for name, problem.memory in budgets.items():
+        rounds = [timed(lambda c=c: problem.derivative(c)) for c in (10, 6)]
+        derivatives[name] = np.array([derivative["c"] for derivative, _ in rounds])
+        result[name] = sum(seconds for _, seconds in rounds)
+    difference = np.abs(derivatives["few"] - derivatives["all"]).max(axis=(1, 2, 3))
+    return result | {"error": (difference / np.abs(derivatives["all"]).max(axis=(1, 2, 3))).max()}
+
+
+def growth(n: int, gradients: int) -> dict:
+    """The peak memory after the second gradient, and after the last."""
+    problem, peaks = stefan(n), []
+    for k in range(gradients):
+        problem.derivative(10 - k / gradients)
+        peaks.append(peak_megabytes())
+    return {"early": peaks[1], "late": peaks[-1]}
+
+
+WORKLOADS = {
+    "stefan": lambda n, repeat, hessian=False, **o: sweeps(stefan(n, **o), repeat, hessian),
+    "stefan3d": lambda n, steps, repeat: sweeps(stefan3d(n, steps), repeat),
+    "tank": lambda repeat: sweeps(tank(), repeat),
+    "checkpoints": checkpoints,
+    "growth": growth,
+}
+
+if __name__ == "__main__":
+    measured = WORKLOADS[sys.argv[1]](**json.loads(sys.argv[2]))
+    if COMM.rank == 0:
+        print(json.dumps(measured))
