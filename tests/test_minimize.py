@@ -143,7 +143,7 @@ def test_a_path_constraint_is_active_and_a_loose_one_is_not(method):
 
 
 @both_methods
-@pytest.mark.parametrize("start", [0.0, 1e-5])
+@pytest.mark.parametrize("start", [0.0, 1e-14, 1e-5])
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_least_effort_from_the_unconstrained_optimum(method, start, unit):
     reach = {"reach": (lambda x: np.exp(x).sum(), 6, np.inf)}

@@ -78,6 +78,27 @@ class Descent:
             return False
         return True
 
+    def calibrate(self, before: Point) -> None:
+        """Scale the penalties by what the step from `before` did to cost and constraints.
+
+        A first step that left a violation untouched is no measure: the cost may have been
+        stationary. Then one step is spent on that violation alone, and is measured instead.
+        """
+        state, after = self.state, self.state.point
+        costs = np.array([before.cost, after.cost])
+        was_restoring, state.restoring = state.restoring, False
+        penalties = {}
+        for name, penalty in self.objective.penalties.items():
+            values = before.constraints[name], after.constraints[name]
+            penalties[name] = penalty.calibrated(*values, costs)
+            if not was_restoring and penalty.is_untouched(*values):
+                penalties[name], state.restoring = penalties[name].overwhelming(), True
+        self.penalize(penalties)
+        if was_restoring or state.restoring:
+            state.memory, state.radius = Memory.empty(state.derivative.size), 0.0
+            state.reference_norm = state.round_norm = state.gradient_norm
+        state.reference_norm = max(state.reference_norm, 0.1 * state.gradient_norm)
+
     def penalize(self, penalties: dict[str, Penalty]) -> None:
         """Begin a round of the augmented Lagrangian method, with new penalties."""
         state = self.state

@@ -63,13 +63,19 @@ class Penalty:
         least = max(0.1 * slack, 1e-4 * _largest(limits))
         spread = max(np.linalg.norm(change), np.linalg.norm(excess), least) or 1.0
         gain = abs(costs[1] - costs[0])
-        if self.rho and change.any():  # This penalty drove the step, so it measures it well.
-            spread = np.linalg.norm(change)
-        elif np.linalg.norm(change) <= 0.1 * spread:  # The step says little about this constraint.
+        if np.linalg.norm(change) <= 0.1 * spread:  # The step says little about this constraint.
             gain = max(gain, _largest(costs))
         scale = max(_largest(change), _largest(excess), least) or 1.0
         rho = float(STIFFNESS * (gain or 1.0) / spread**2)
         return replace(self, rho=rho, scale=min(scale, _largest(limits) or scale))
+
+    def is_untouched(self, before: np.ndarray, after: np.ndarray) -> bool:
+        """Whether a step did next to nothing about a violation."""
+        return _largest(after - before) < 0.01 * self.violation(before)
+
+    def overwhelming(self) -> "Penalty":
+        """A penalty beside which the cost does not count, even a cost that began at round-off."""
+        return replace(self, rho=1e30 * self.rho)
 
     def updated(self, values: np.ndarray, tolerance: float, solved: bool) -> "Penalty":
         """Take the next estimate of λ, and raise ρ if the residual falls too slowly.

@@ -135,8 +135,8 @@ class _Run:
     def _accept(self, before: Point, step: Step) -> None:
         """Bring the penalties and the plan up to date after a step, and record it."""
         state = self.state
-        if not self._is_calibrated() or (self.objective.penalties and self._cost_scale() == 0):
-            self._calibrate(before)
+        if not self._is_calibrated():
+            self.descent.calibrate(before)
         elif self.objective.penalties and self._is_round_over():
             self._update_multipliers()
         cost = state.point.cost
@@ -150,26 +150,12 @@ class _Run:
         if self.state.point.held and self._replan_last():
             return True
         if not self._is_calibrated():
-            self._calibrate(self.state.point)
+            self.descent.calibrate(self.state.point)
         elif not self._is_feasible():
             self._update_multipliers()
         else:
             return self.descent.forget()
         return True
-
-    def _calibrate(self, before: Point) -> None:
-        """Scale the penalties by what the step from `before` did to cost and constraints."""
-        state, after = self.state, self.state.point
-        costs = np.array([before.cost, after.cost])
-        self.descent.penalize(
-            {
-                name: penalty.calibrated(before.constraints[name], after.constraints[name], costs)
-                for name, penalty in self.objective.penalties.items()
-            }
-        )
-        if state.gradient_norm > 10 * state.reference_norm or before.cost == 0:
-            # The cost was stationary at the start, so it gave no measure of gradients or steps.
-            state.reference_norm, state.radius = state.gradient_norm, 0.0
 
     def _update_multipliers(self) -> None:
         values, penalties = self.state.point.constraints, self.objective.penalties
@@ -185,9 +171,8 @@ class _Run:
         cost = self.state.point.cost
         if not self.descent.replan():
             return False
-        for name, value in self._row(
-            self.history["jump"][-1] + self.state.point.cost - cost
-        ).items():
+        jump = self.history["jump"][-1] + self.state.point.cost - cost
+        for name, value in self._row(jump).items():
             self.history[name][-1] = value
         return True
 
@@ -210,7 +195,8 @@ class _Run:
         return max(map(abs, self.history["cost"]))
 
     def _is_calibrated(self) -> bool:
-        return all(penalty.rho > 0 for penalty in self.objective.penalties.values())
+        switched_on = all(penalty.rho > 0 for penalty in self.objective.penalties.values())
+        return switched_on and not self.state.restoring
 
     def _is_round_over(self) -> bool:
         state = self.state

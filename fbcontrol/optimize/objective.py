@@ -51,7 +51,7 @@ class Objective:
         self.sweeps["evaluations"] += 1
         self._latest = None
         run = self.problem.evaluate(controls, plan)
-        if not all(np.isfinite(v).all() for v in (run.cost, *run.constraints.values())):
+        if not np.isfinite(np.hstack([run.cost, *run.constraints.values()])).all():
             raise RunError("The cost or a constraint is not finite. Try other controls.")
         self._latest = run
         return Point(controls, float(run.cost), run.constraints, held, run)

@@ -26,6 +26,7 @@ class State:
         step_length: The length of the last step.
         round_norm: The gradient norm that counts as the start of this round of multipliers.
         round_steps: The number of steps in this round.
+        restoring: Whether the next step serves only to lower a violation, and so to measure it.
     """
 
     point: Point
@@ -36,10 +37,11 @@ class State:
     radius: float = 0.0
     step_length: float = 0.0
     round_norm: float = 0.0
-    round_steps: float = 0.0
+    round_steps: int = 0
+    restoring: bool = False
 
 
-_NUMBERS = [field.name for field in fields(State) if field.type is float]
+_NUMBERS = [field.name for field in fields(State) if field.type in (float, int, bool)]
 
 
 def save(state: State, objective: Objective) -> dict[str, np.ndarray]:
@@ -69,7 +71,7 @@ def restore(result: Result, objective: Objective) -> State:
         values[name] = saved[f"constraint{index}_values"]
     point = Point(problem.pack(result.controls), result.cost, values, bool(saved["held"]))
     memory = Memory(saved["steps"], saved["changes"])
-    numbers = {name: float(saved[name]) for name in _NUMBERS}
+    numbers = {name: saved[name].item() for name in _NUMBERS}
     return State(point, saved["derivative"], memory, **numbers)
 
 
