@@ -27,7 +27,7 @@ class Settings(fb.Settings):
     a: float = fb.setting(1.0, "the target's semi-axis along x", above=0)
     b: float = fb.setting(1.0, "the target's semi-axis along y", above=0)
     alpha: int = fb.setting(2, "the cost is the misfit to the power 2 alpha", at_least=1)
-    target: Path | None = fb.setting(None, "a CSV outline, in place of a, b and alpha")  # noqa: RUF009
+    target: Path | None = fb.setting(None, "a CSV outline, in place of a, b and alpha")
     beta: float = fb.setting(-1.0, "the front's speed for a unit heat flux")
     kappa: float = fb.setting(0.01, "the penalty length of the boundary conditions", above=0)
     regularization: float = fb.setting(0.0, "weight of the cost ½∫|c|² dt", at_least=0)
@@ -48,6 +48,7 @@ def stefan(m: fb.Model, s: Settings, outline: np.ndarray | None = None) -> None:
         X, Y = m.x + m.dt * w
         misfit = (X / s.a) ** 2 + (Y / s.b) ** 2 - 1
         m.final_cost(misfit ** (2 * s.alpha) / 2 * m.ds(front, degree=8))
+        m.observe_final("misfit", misfit, on=front)
     else:
         m.final_cost(physics.region_misfit(m, physics.outline(m, outline)))
     if s.regularization:
@@ -77,7 +78,10 @@ def case(s: Settings) -> fb.Case:
         if outline is not None:
             return {"shape_error": physics.outline_error(run.final, outline, front_of(run.final))}
         x, y = run.final.boundary_points(front_of(run.final)).T
-        return {"shape_error": np.abs(np.hypot(x / s.a, y / s.b) - 1).max()}
+        return {
+            "shape_error": np.abs(np.sqrt(run.final_values["misfit"] + 1) - 1).max(),
+            "shape_error_before_last_move": np.abs(np.hypot(x / s.a, y / s.b) - 1).max(),
+        }
 
     angle = np.linspace(0, 2 * np.pi, 120, endpoint=False)
     ellipse = np.column_stack([s.a * np.cos(angle), s.b * np.sin(angle)])

@@ -46,11 +46,11 @@ class Settings:
     that is declared again with a plain default keeps its help and its limits.
     """
 
-    mesh: Path | None = setting(None, "mesh file: .msh, .geo or .xdmf")  # noqa: RUF009
+    mesh: Path | None = setting(None, "mesh file: .msh, .geo or .xdmf")
     h: float | None = setting(None, "cell size, for a .geo file", above=0)
     dt: float = setting(0.01, "time step", above=0)
     steps: int = setting(10, "number of time steps", at_least=1)
-    initial: float | Path | None = setting(  # noqa: RUF009
+    initial: float | Path | None = setting(
         None, "controls to start from: a number, a .csv or .npz file, or a result folder"
     )
     remesh: float = setting(0.0, "remesh under this cell quality; 0 for never", at_least=0, below=1)
