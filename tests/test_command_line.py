@@ -30,9 +30,11 @@ def test_gradient_reproduces_the_reference_table(tmp_path):
     assert found == pytest.approx(table, rel=1e-9)
 
 
-@pytest.mark.parametrize(("b", "evaluations", "error"), [(1, 40, 0.005), (0.6, 80, 0.02)])
-def test_the_square_reaches_its_target(tmp_path, b, evaluations, error):
-    flags = f"--set b={b} --max-evaluations {evaluations} --no-plots --out".split()
+@pytest.mark.parametrize(
+    ("keys", "evaluations", "error"), [("", 40, 0.005), ("--set b=0.6 --set h=0.06", 80, 0.02)]
+)
+def test_the_square_reaches_its_target(tmp_path, keys, evaluations, error):
+    flags = f"{keys} --max-evaluations {evaluations} --no-plots --out".split()
     fb.main(stefan.case, stefan.Settings, argv=[*flags, str(tmp_path)])
     result = summary(tmp_path)
     assert result.keys() >= COMMON | {"initial_cost", "iterations", "evaluations"}
