@@ -236,3 +236,14 @@ def test_the_budget_covers_replanning_and_the_final_run(method, budget):
     assert result.evaluations == len(problem.visited) <= budget + 5
     for each in (begun, result):
         assert each.cost == each.history["cost"][-1] == problem.evaluate(each.controls["x"]).cost
+
+
+@both_methods
+def test_a_constraint_that_the_first_steps_keep_by_symmetry(method):
+    limits = {"sum": (lambda x: 0.1 * x[0] + 0.2 * x[0] + 0.3 * x[1], 0, 0)}
+    problem = Analytic(
+        lambda x: (x[0] - 1) ** 2 + (x[1] + 1) ** 2 + x[0] ** 4, [0, 0], constraints=limits
+    )
+    result = minimize(problem, method=method)
+    assert result.status == "converged"
+    assert result.controls["x"] == pytest.approx([0.682328, -0.682328], abs=1e-4)

@@ -84,13 +84,16 @@ class Descent:
         A first step that left a violation untouched is no measure: the cost may have been
         stationary. Then one step is spent on that violation alone, and is measured instead.
         """
-        state, after = self.state, self.state.point
+        state = self.state
+        state.point = after = self.objective.revisit(state.point)
+        length = self.space.norm(after.controls - before.controls)
         costs = np.array([before.cost, after.cost])
         was_restoring, state.restoring = state.restoring, False
         penalties = {}
         for name, penalty in self.objective.penalties.items():
             values = before.constraints[name], after.constraints[name]
-            penalties[name] = penalty.calibrated(*values, costs)
+            slope = self.space.norm(self.space.riesz(self.objective.sensitivity(after, name)))
+            penalties[name] = penalty.calibrated(*values, costs, slope * length)
             if not was_restoring and penalty.is_untouched(*values):
                 penalties[name], state.restoring = penalties[name].overwhelming(), True
         self.penalize(penalties)

@@ -55,12 +55,18 @@ class Penalty:
         """The relative violation, or the slack of a value that still has a multiplier."""
         return _largest(self._shift(values)) / self.scale
 
-    def calibrated(self, before: np.ndarray, after: np.ndarray, costs: np.ndarray) -> "Penalty":
-        """Choose ρ and the scale from the values and the costs at the two ends of a step."""
+    def calibrated(
+        self, before: np.ndarray, after: np.ndarray, costs: np.ndarray, reach: float
+    ) -> "Penalty":
+        """Choose ρ and the scale from the values and the costs at the two ends of a step.
+
+        `reach` is how much another step of that length could change a value. It stands in where
+        this one changed nothing, as happens by symmetry.
+        """
         change, excess = after - before, self.excess(before)
         limits = np.array([limit for limit in (self.lower, self.upper) if np.isfinite(limit)])
         slack = np.abs(before[:, None] - limits).min(initial=np.inf) if before.size else 0.0
-        least = max(0.1 * slack, 1e-4 * _largest(limits))
+        least = max(0.1 * slack, 0.1 * reach, 1e-4 * _largest(limits))
         spread = max(np.linalg.norm(change), np.linalg.norm(excess), least) or 1.0
         gain = abs(costs[1] - costs[0])
         if np.linalg.norm(change) <= 0.1 * spread:  # The step says little about this constraint.

@@ -86,6 +86,15 @@ class Objective:
         self.sweeps["adjoints"] += 1
         return _finite(point.evaluation.derivative(self.weights(point)), "derivative")
 
+    def sensitivity(self, point: Point, name: str) -> np.ndarray:
+        """The derivative of a typical value of one constraint, at the latest point."""
+        assert point.evaluation is not None
+        self.sweeps["adjoints"] += 1
+        size = point.constraints[name].size
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], size) / np.sqrt(max(size, 1))
+        huge = 2.0**150  # Beside this weight, the cost's share is lost in round-off.
+        return _finite(point.evaluation.derivative({name: huge * signs}), "derivative") / huge
+
     def hessian(self, point: Point, direction: np.ndarray) -> np.ndarray:
         """The action of the merit's Hessian at the latest point."""
         assert point.evaluation is not None
