@@ -1,0 +1,260 @@
+"""Melting and freezing: heat conduction in one or two phases, with a sharp front."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, grad, inner
+
+from fbcontrol.domain.domain import Region
+from fbcontrol.errors import InputError
+from fbcontrol.model.measures import Measure
+from fbcontrol.model.model import Model
+from fbcontrol.model.variables import Expr
+from fbcontrol.physics.facets import Side, facet_measures
+from fbcontrol.physics.motion import Method, mesh_equation
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A solid or a liquid. Each property is a number or a scalar UFL expression.
+
+    Attributes:
+        conductivity: k, in W/(m K).
+        heat_capacity: c, in J/(kg K).
+    """
+
+    conductivity: Expr = 1.0
+    heat_capacity: Expr = 1.0
+
+    def __post_init__(self) -> None:
+        _check_property("conductivity", self.conductivity)
+        _check_property("heat_capacity", self.heat_capacity, may_vanish=True)
+
+
+@dataclass(frozen=True)
+class Material:
+    """What melts or freezes. Each property is a number or a scalar UFL expression.
+
+    Attributes:
+        solid: None if the solid is not meshed, and stays at the melting temperature.
+        liquid: The same for the liquid.
+        density: ρ, in kg/m³. The phases are at rest, so they share it.
+        latent_heat: L, in J/kg.
+        melting_temperature: That of a flat front.
+        gibbs_thomson: Γ, in K m. A front of total curvature κ is colder by Γκ.
+    """
+
+    _: KW_ONLY
+    solid: Phase | None = None
+    liquid: Phase | None = None
+    density: Expr = 1.0
+    latent_heat: Expr = 1.0
+    melting_temperature: Expr = 0.0
+    gibbs_thomson: Expr = 0.0
+
+    def __post_init__(self) -> None:
+        if self.solid is None and self.liquid is None:
+            raise InputError("A Material needs a phase. Give solid=Phase(...), liquid= or both.")
+        _check_property("density", self.density)
+        _check_property("latent_heat", self.latent_heat)
+        _check_property("gibbs_thomson", self.gibbs_thomson, may_vanish=True)
+
+
+def stefan(
+    m: Model,
+    T: fem.Function,
+    material: Material,
+    *,
+    front: Region = "front",
+    solid: Region = "solid",
+    sliding: Region | None = (),
+    fixed: Region | None = (),
+    temperatures: Mapping[Region, Expr] | None = None,
+    fluxes: Mapping[Region, Expr] | None = None,
+    source: Expr = 0,
+    axisymmetric: bool = False,
+    method: Method = "harmonic",
+) -> fem.Function:
+    """The stages of a Stefan problem: move the front, conduct heat, and find the new speed.
+
+    The speed comes from the residual of the heat equation at the front, not from the gradient of
+    `T`. So the heat that leaves the phases is exactly the latent heat that the speed stands for.
+
+    Args:
+        m: The model.
+        T: The temperature: a Lagrange field on the whole mesh, with its initial value.
+        material: Its properties may depend on position, time, controls and `T`.
+        front: An outer boundary with one phase, an interface with two.
+        solid: With two phases, the solid's subdomain. The rest is liquid.
+        sliding: The walls along which the nodes and the front slide. None is all of them.
+        fixed: The walls whose nodes stay.
+        temperatures: The given temperatures, by wall.
+        fluxes: The heat that enters, in W/m², by wall. All other walls are insulated.
+        source: The heat that is released, in W/m³.
+        axisymmetric: Whether x[0] is the distance from an axis.
+        method: How the inner nodes follow. See `mesh_velocity`.
+
+    Returns:
+        The field "speed" on the front: the normal speed at which the solid grows.
+    """
+    degree = _degree_of(T, m)
+    if axisymmetric:
+        _check_axis(m)
+    r = m.x[0] if axisymmetric else 1
+    quadrature = 2 * degree + m.domain.dim * (m.domain.degree - 1) + axisymmetric
+    dx, ds = m.dx(degree=quadrature), m.ds(degree=quadrature)
+    surface = _surface(m, material, front, solid, quadrature)
+    capacity, k = _bulk_properties(m, material, solid)
+    latent = surface.side(_symbol(m, material.density) * _symbol(m, material.latent_heat))
+    walls = [m.dirichlet(T, value, wall) for wall, value in (temperatures or {}).items()]
+
+    v = ufl.TestFunction(T.function_space)
+    V, s = m.field("speed", ("Lagrange", min(degree, m.domain.degree)), on=front)
+    motion = mesh_equation(
+        m, V * surface.normal, free=front, sliding=sliding, fixed=fixed, method=method, weight=r
+    )
+
+    def heat(dT_dt: Expr, test: Expr) -> ufl.Form:
+        bulk = (capacity * dT_dt - source) * test + k * dot(grad(T), grad(test))
+        inflows = [-q * test * r * ds(wall) for wall, q in (fluxes or {}).items()]
+        return sum(inflows, bulk * r * dx)
+
+    def released(test: Expr) -> ufl.Form:
+        return latent * surface.side(_smoothed(m, V, test)) * r * surface.measure
+
+    def solve_for_speed(dT_dt: Expr) -> None:
+        # Where the front meets a wall of given temperature, the residual holds that wall's flux.
+        inflows = [-k * dot(grad(T), m.n) * s * r * ds(wall) for wall in temperatures or {}]
+        m.solve(sum(inflows, heat(dT_dt, s) - released(s)), V)
+
+    # At time 0 there is no past. But T stays the same along the front's path, so near the front
+    # ∂T/∂t = −w·∇T. The first pass finds w, and the second then has second order.
+    with m.at_start():
+        solve_for_speed(-dot(motion.w, grad(T)))
+        m.solve(motion.residual, motion.unknowns, motion.bcs)
+        solve_for_speed(-dot(motion.w, grad(T)))
+
+    m.solve(motion.residual, motion.unknowns, motion.bcs)
+    m.move(motion.w)
+    if isinstance(material.gibbs_thomson, Real) and material.gibbs_thomson == 0:
+        m.solve(heat(m.ddt(T), v), T, [*walls, m.dirichlet(T, material.melting_temperature, front)])
+        solve_for_speed(m.ddt(T))
+    else:
+        condition = _gibbs_thomson(m, T, V, material, surface, sliding, axisymmetric)
+        m.solve(heat(m.ddt(T), v) - released(v) + condition, [T, V], walls)
+    return V
+
+
+@dataclass(frozen=True)
+class _Surface:
+    """The front: its normal points out of the solid, and `side` takes values from the solid."""
+
+    region: Region
+    measure: Measure
+    side: Side
+    normal: Expr
+
+
+def _surface(m: Model, material: Material, front: Region, solid: Region, degree: int) -> _Surface:
+    two_phases = material.solid is not None and material.liquid is not None
+    (measure, side), *others = facet_measures(m, front)
+    if others or m.domain.is_interface(front) != two_phases:
+        raise InputError(
+            f"The front {front!r} must be an interface if the Material has two phases, and an "
+            "outer boundary if it has one. Give the Material just the phases that are meshed."
+        )
+    if two_phases:
+        normal = ufl.jump(m.indicator(solid), m.n)
+        return _Surface(front, measure(plus=solid, degree=degree), side, normal)
+    return _Surface(front, measure(degree=degree), side, m.n if material.solid else -m.n)
+
+
+def _bulk_properties(m: Model, material: Material, solid: Region) -> tuple[Expr, Expr]:
+    """ρc and k, on the whole mesh."""
+    phases = [phase for phase in (material.solid, material.liquid) if phase is not None]
+    in_solid = m.indicator(solid) if len(phases) == 2 else 1
+    shares = list(zip(phases, (in_solid, 1 - in_solid), strict=False))
+    c = sum(share * _symbol(m, phase.heat_capacity) for phase, share in shares)
+    k = sum(share * _symbol(m, phase.conductivity) for phase, share in shares)
+    return _symbol(m, material.density) * c, k
+
+
+def _smoothed(m: Model, V: fem.Function, test: Expr) -> Expr:
+    """V·test, with a diffusion along the front over about half a cell. It conserves heat.
+
+    Without it, ripples of the size of a cell grow or decay several times too fast. The term in
+    the facet's width lumps the mass matrix; that in the cell's height offsets the stiffness of
+    tall cells.
+    """
+    if m.domain.dim == 1:
+        return V * test
+    facet = abs(ufl.classes.FacetJacobianDeterminant(m.mesh))
+    width, height = facet ** (1 / (m.domain.dim - 1)), abs(ufl.JacobianDeterminant(m.mesh)) / facet
+    return V * test + (width**2 / 6 + height**2 / 4) * dot(_along(m) * grad(V), grad(test))
+
+
+def _along(m: Model) -> Expr:
+    """The projection onto a facet."""
+    return ufl.Identity(m.domain.dim) - ufl.outer(m.n, m.n)
+
+
+def _gibbs_thomson(
+    m: Model,
+    T: fem.Function,
+    V: fem.Function,
+    material: Material,
+    surface: _Surface,
+    sliding: Region | None,
+    axisymmetric: bool,
+) -> ufl.Form:
+    """Emit the stage for the nodal normal ν, and return T = Tₘ − Γκ in weak form.
+
+    ∫κ s ν·n is the change in area under the displacement s ν. Since ν slides along the walls, the
+    front meets them at right angles.
+    """
+    side, ds, dim = surface.side, surface.measure, m.domain.dim
+    nu, z = m.field("front normal", ("Lagrange", m.domain.degree, (dim,)), on=surface.region)
+    bcs = [m.slip(nu, sliding)] if m.domain.count(m.domain.facets(sliding)) else []
+    m.solve(dot(nu - surface.normal, z) * ds, nu, bcs)
+
+    s, r = ufl.TestFunction(V.function_space), m.x[0] if axisymmetric else 1
+    curvature = inner(_along(m), grad(s * nu)) * r + (s * nu[0] if axisymmetric else 0)
+    # The curvature that a change of speed adds within a step. It is of second order in dt, and
+    # lifts the limit dt ~ h³ of an explicit curvature.
+    damping = m.dt * dot(_along(m) * grad(V - m.old(V)), grad(s)) * r
+    excess = side(T - material.melting_temperature) * s * dot(nu, surface.normal) * r
+    return (excess + side(_symbol(m, material.gibbs_thomson) * (curvature + damping))) * ds
+
+
+def _symbol(m: Model, value: Expr) -> Expr:
+    """A number as a constant, so that another value needs no compiling."""
+    return fem.Constant(m.mesh, float(value)) if isinstance(value, Real) else value
+
+
+def _degree_of(T: fem.Function, m: Model) -> int:
+    element = T.ufl_element() if isinstance(T, fem.Function) and T.ufl_shape == () else None
+    if element is None or element.sobolev_space != ufl.H1 or element.degree < 1:
+        raise InputError(
+            'The temperature must be a continuous scalar field: T, _ = m.field("T", '
+            f'("Lagrange", {m.domain.degree}), initial=...).'
+        )
+    return element.degree
+
+
+def _check_axis(m: Model) -> None:
+    x = m.domain.points[:, 0]
+    behind = np.flatnonzero(x < -1e-8 * np.abs(x).max(initial=0))
+    if m.domain.dim == 3 or m.domain.count(behind):
+        raise InputError("An axisymmetric problem needs a 1D or 2D mesh whose radius x[0] is ≥ 0.")
+
+
+def _check_property(name: str, value: Expr, may_vanish: bool = False) -> None:
+    if not isinstance(value, Real):
+        if getattr(value, "ufl_shape", None) != ():
+            raise InputError(f"{name} must be a number or a scalar UFL expression, not {value!r}.")
+    elif not (0 < float(value) < np.inf or (may_vanish and value == 0)):
+        raise InputError(f"{name} must be positive and finite, not {value}.")
