@@ -1,4 +1,4 @@
-"""Run the Stefan demo from its command line, and end the process when its first time step begins."""
+"""Run the Stefan demo as a user would, and end the process when its first time step begins."""
 
 import os
 import runpy

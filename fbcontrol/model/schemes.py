@@ -49,6 +49,8 @@ class Stepping:
         self._moved = False
         self._tick: int | None = None
         self.velocity = self._nodal("mesh velocity")
+        # A parameter, not a literal, so that another dt needs no new compilation.
+        self._rate = program.table("1 / dt", np.full(program.steps + 1, 1 / program.dt)).symbol
         first = _FIRST_STEP if self._levels > 1 else scheme
         self._phases = [(program.march[:1], first), (program.march[1:], scheme)]
         self._by_level = [first] * 2 + [scheme] * (program.steps - 1)
@@ -107,7 +109,7 @@ class Stepping:
     def ddt(self, expression: Expr) -> Expr:
         """The time derivative at a fixed place: that along the nodes, less their convection."""
         levels = zip(self._derivative, [expression, *self.past(expression, "m.ddt")], strict=True)
-        along_nodes = sum(weight * level for weight, level in levels) / self._program.dt
+        along_nodes = sum(weight * level for weight, level in levels) * self._rate
         if forms.is_uniform(ufl.as_ufl(expression)):
             return along_nodes
         gradient = ufl.grad(self.extrapolated(expression, "m.ddt"))

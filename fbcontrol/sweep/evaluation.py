@@ -32,7 +32,7 @@ class Recorder:
         """Give up the trajectory."""
         if (trajectory := self._trajectory) is None:
             return
-        trajectory.release()
+        trajectory.release(reuse=True)
         comm, remeshed = trajectory.run.segments[0].domain.comm, len(trajectory.run.segments) > 1
         self._trajectory = self.weights = trajectory = None
         if remeshed:  # Meshes that no plan holds any more sit in reference cycles.

@@ -83,12 +83,12 @@ class Problem:
         self.progress: Progress | None = None
         self._recorder, self._machine = Recorder(), machine_memory(self.comm)
         self._memory = Memory(0, None if disk is None else Path(disk))
-        self.memory = memory
         setup = Setup(
             describe, self.dt, self.steps, SCHEMES[scheme], self.remesh, jit_options or {},
             self._memory, Variable("the controls", 0),
         )  # fmt: skip
         self._first = Segment(setup, self.domain)
+        self.memory = memory
         program = self._first.program
         if self._first.watch.initial.quality <= 0:
             raise InputError("The mesh has a flat or folded cell. Mesh the geometry again.")
@@ -113,6 +113,7 @@ class Problem:
         if megabytes is not None and not 0 < megabytes < np.inf:
             raise InputError(f"The memory budget must be a positive number of MB, not {megabytes}.")
         self._recorder.release()
+        self._first.release(reuse=False)
         self._memory.budget = self._machine // 3 if megabytes is None else int(megabytes * 1e6)
 
     @property

@@ -159,10 +159,10 @@ class Segment:
         due = (output for output in self.program.outputs if step in output.steps)
         return [output for output in due if observe or not output.quantity.is_observed]
 
-    def release(self) -> None:
+    def release(self, reuse: bool) -> None:
         """Take back all factorisations."""
-        for stage, _, _ in self._stages:
-            stage.release()
+        for stage in dict.fromkeys(stage for stage, _, _ in self._stages):
+            stage.release(reuse)
 
     def remeshed(self, start: int, size: float | None) -> "Segment":
         """The segment that takes over at step `start`, on a new mesh of the domain as it stands."""

@@ -207,7 +207,7 @@ class SolveStage(Stage):
             for variable, row in self._lagrangian.curvatures(frame.dots).items():
                 accumulate(bars, variable, row)
 
-    def release(self) -> None:
+    def release(self, reuse: bool) -> None:
         self._scratch = None, None
         if self._order >= 0:
-            self._system.release()
+            self._system.release(reuse)

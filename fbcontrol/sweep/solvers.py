@@ -294,8 +294,8 @@ class SolverPool:
         self._scratch = solver
         return solver, False
 
-    def release(self) -> None:
-        """Offer the kept solvers for reuse, and free those that the last run did not need."""
-        for solver in self._spare:
+    def release(self, reuse: bool) -> None:
+        """End a run. With `reuse`, the next one gets the symbolic factorisations that it used."""
+        for solver in self._spare if reuse else self._spare + self._kept:
             solver.destroy()
-        self._spare, self._kept = self._kept, []
+        self._spare, self._kept = self._kept if reuse else [], []

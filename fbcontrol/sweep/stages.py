@@ -74,8 +74,8 @@ class Stage:
     def curvature(self, frame: Frame, bars: Arrays) -> None:
         """Add the terms by which the tangent of the adjoint differs from an adjoint."""
 
-    def release(self) -> None:
-        """Take back the factorisations that frames hold."""
+    def release(self, reuse: bool) -> None:
+        """Take back the factorisations that frames hold: for the next run, or to free them."""
 
 
 class ClockStage(Stage):

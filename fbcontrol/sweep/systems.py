@@ -80,7 +80,7 @@ class DiagonalSystem:
         """Divide."""
         return self.free.unpack(self.free.check_finite(self.free.pack_sum(rhs) / diagonal))
 
-    def release(self) -> None:
+    def release(self, reuse: bool) -> None:
         """Nothing is kept."""
 
 
@@ -144,9 +144,9 @@ class SparseSystem:
         """Solve for the unknowns' arrays."""
         return self.free.unpack(self.solve_packed(solver, self.free.pack_sum(rhs), transpose))
 
-    def release(self) -> None:
-        """Take back the kept factorisations, to use their symbolic part again."""
-        self._pool.release()
+    def release(self, reuse: bool) -> None:
+        """Take back the kept factorisations."""
+        self._pool.release(reuse)
 
 
 def _pattern(block: Block, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:

@@ -53,21 +53,21 @@ class Trajectory:
             )
         return (self._memory.budget - step) // state
 
-    def release(self) -> None:
-        """Forget all that is stored."""
+    def release(self, reuse: bool = False) -> None:
+        """Forget all that is stored. With `reuse`, the next run gets the solvers."""
         self.tape = self._checkpoints = None
         self._memory.room = 0
         for segment in self.run.segments:
-            segment.release()
+            segment.release(reuse)
 
     def record(self) -> None:
         """Run the forward sweep. Stores nothing if new meshes outgrow the budget on the way."""
-        self.release()
         run, reserved, slots = self.run, self._tape_bytes(), self._slots()
         if reserved <= self._memory.budget:
             self.tape = []
             self._memory.room = self._memory.budget - reserved
         else:
+            self.release()
             self._checkpoints = _Checkpoints(run, slots, self._memory.disk)
         run.restart()
         for step in run.steps:
