@@ -110,10 +110,11 @@ class Scene:
             diffuse=0.7,
             show_scalar_bar=False,
             reset_camera=False,
+            render=False,
         )
         for lines, style in self._lines(skin):
             if lines.n_points:
-                plotter.add_mesh(lines, lighting=False, reset_camera=False, **style)
+                plotter.add_mesh(lines, lighting=False, reset_camera=False, render=False, **style)
         plotter.reset_camera_clipping_range()
         plotter.render()
         return plotter.screenshot(return_img=True)
