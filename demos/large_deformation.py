@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from stefan import front_of
 
 import fbcontrol as fb
 from fbcontrol import physics
@@ -32,7 +33,7 @@ def star(m: fb.Model) -> None:
     c = m.control("c", shape=(11, 11), time=6, initial=10)
     source = physics.gaussian_sources(m, c, CENTRES, sharpness=40)
     m.observe("source", source)
-    physics.paper_stefan(m, source)
+    physics.paper_stefan(m, source, front=front_of(m.domain))
     m.final_cost(physics.region_misfit(m, physics.outline(m, STAR)))
 
 
@@ -52,7 +53,7 @@ def case(s: Settings) -> fb.Case:
     problem = s.problem(star)
 
     def metrics(run: fb.Simulation) -> dict[str, float]:
-        return {"shape_error": physics.outline_error(run.final, STAR)}
+        return {"shape_error": physics.outline_error(run.final, STAR, front_of(run.final))}
 
     def figures(draw: fb.Figures) -> None:
         problems = {"with remeshing": problem, "without": s.problem(star, remesh=0.0)}

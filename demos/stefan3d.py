@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from stefan import front_of
 
 import fbcontrol as fb
 from fbcontrol import physics
@@ -26,9 +27,10 @@ class Settings(fb.Settings):
 
 
 def melt(m: fb.Model, semi_axes: tuple[float, ...]) -> None:
-    source = physics.gaussian_sources(m, m.control("c", shape=(5, 5, 5), initial=10), CENTRES, sharpness=25)
+    c = m.control("c", shape=(5, 5, 5), initial=10)
+    source = physics.gaussian_sources(m, c, CENTRES, sharpness=25)
     m.observe("source", source)
-    physics.paper_stefan(m, source)
+    physics.paper_stefan(m, source, front=front_of(m.domain))
     m.final_cost(physics.region_misfit(m, physics.ellipsoid(m, semi_axes), degree=2))
 
 
@@ -37,7 +39,7 @@ def case(s: Settings) -> fb.Case:
     problem = s.problem(lambda m: melt(m, semi_axes))
 
     def metrics(run: fb.Simulation) -> dict[str, float]:
-        radii = np.linalg.norm(run.final.boundary_points() / semi_axes, axis=1)
+        radii = np.linalg.norm(run.final.boundary_points(front_of(run.final)) / semi_axes, axis=1)
         return {"shape_error": np.abs(radii - 1).max()}
 
     around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 25), np.linspace(0, np.pi, 13))

@@ -31,6 +31,10 @@ class MeshEquation:
     unknowns: list[fem.Function]
     bcs: list[Condition]
 
+    def solve(self, m: Model) -> None:
+        """The stage that solves it alone. Multigrid fails on a stiff membrane, so it is direct."""
+        m.solve(self.residual, self.unknowns, self.bcs, petsc_options={"pc_type": "cholesky"})
+
 
 def mesh_velocity(
     m: Model,
@@ -60,7 +64,7 @@ def mesh_velocity(
     equation = mesh_equation(
         m, velocity, free=free, sliding=sliding, fixed=fixed, method=method, weight=weight
     )
-    m.solve(equation.residual, equation.unknowns, equation.bcs)
+    equation.solve(m)
     return equation.w
 
 

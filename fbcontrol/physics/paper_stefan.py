@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl import dot, grad, inner
 
 from fbcontrol.domain.domain import Region
+from fbcontrol.errors import InputError
 from fbcontrol.model.model import Model
 from fbcontrol.model.variables import Expr
 
@@ -43,6 +44,11 @@ def paper_stefan(
 
 def gaussian_sources(m: Model, strengths: Expr, centres: Iterable[float], sharpness: float) -> Expr:
     """Σ strengths[i, j, …] exp(−sharpness |x − (pᵢ, pⱼ, …)|²), with p the centres on each axis."""
+    if len(strengths.ufl_shape) != m.domain.dim:
+        raise InputError(
+            f"Sources of shape {strengths.ufl_shape} need a mesh in {len(strengths.ufl_shape)}D, "
+            f"but this one is in {m.domain.dim}D."
+        )
     total, centres = strengths, np.asarray(centres).tolist()
     for x in reversed(list(m.x)):
         total = dot(total, ufl.as_vector([ufl.exp(-sharpness * (x - p) ** 2) for p in centres]))

@@ -65,4 +65,4 @@ def _sampled(sides: Floats) -> Floats:
     """Closely spaced points on segments, which are given as (segment, end, axis)."""
     spacing = _RESOLUTION * np.ptp(sides, axis=(0, 1)).max()
     counts = 2 + np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1) // spacing
-    return np.vstack([np.linspace(*side, int(n)) for side, n in zip(sides, counts, strict=True)])
+    return np.vstack([np.linspace(a, b, int(n)) for (a, b), n in zip(sides, counts, strict=True)])
