@@ -46,7 +46,7 @@ def neumann_constant(k_wall: float, far: float) -> float:
     return brentq(balance, 1e-3, 3)
 
 
-def neumann_one_phase(cells: int = 40, steps: int = 200, **options: Any) -> list[Comparison]:
+def neumann_one_phase(cells: int = 40, steps: int = 200) -> list[Comparison]:
     """A hot wall melts a solid that is at its melting point, from t = 0.25 to 1."""
     start, lam = 0.25, neumann_constant(1, far=0)
 
@@ -54,8 +54,8 @@ def neumann_one_phase(cells: int = 40, steps: int = 200, **options: Any) -> list
         T, _ = m.field("T", P1, initial=1 - ufl.erf(m.x[0] / (2 * start**0.5)) / erf(lam))
         stefan(m, T, Material(liquid=Phase()), fixed="wall", temperatures={"wall": 1})
 
-    domain, options = slab(cells, 2 * lam * start**0.5), {"scheme": "bdf2"} | options
-    run = fb.Problem(describe, domain, dt=(1 - start) / steps, steps=steps, **options).simulate()
+    domain = slab(cells, 2 * lam * start**0.5)
+    run = fb.Problem(describe, domain, dt=(1 - start) / steps, steps=steps, scheme="bdf2").simulate()
     return [Comparison("front position", run.final.boundary_points("front").item(), 2 * lam, 1e-3)]
 
 
@@ -208,10 +208,10 @@ def recovery(cells: int = 40, steps: int = 120) -> list[Comparison]:
 CASES: dict[str, Case] = {
     "neumann-one-phase": neumann_one_phase,
     "neumann-two-phases": neumann_two_phases,
-    "frank-disc": partial(frank, "annulus.geo", 0.08, 50),
-    "frank-disc-remeshed": partial(frank, "annulus.geo", 0.08, 50, remesh=fb.Remeshing(every=10)),
-    "frank-sphere-axisymmetric": partial(frank, "quadrant.geo", 0.08, 50, axisymmetric=True),
-    "frank-sphere-3d": partial(frank, "octant.geo", 0.15, 20, tolerance=0.02),
+    "frank-disc": partial(frank, "annulus.geo", h=0.08, steps=50),
+    "frank-disc-remeshed": partial(frank, "annulus.geo", h=0.08, steps=50, remesh=fb.Remeshing(every=10)),
+    "frank-sphere-axisymmetric": partial(frank, "quadrant.geo", h=0.08, steps=50, axisymmetric=True),
+    "frank-sphere-3d": partial(frank, "octant.geo", h=0.15, steps=20, tolerance=0.02),
     "gibbs-thomson-disc": critical_radius,
     "gibbs-thomson-sphere": partial(critical_radius, axisymmetric=True),
     "gibbs-thomson-ripple": ripple,

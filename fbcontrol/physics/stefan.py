@@ -1,7 +1,8 @@
 """Melting and freezing: heat conduction in one or two phases, with a sharp front."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
+from itertools import combinations
 from numbers import Real
 
 import numpy as np
@@ -15,53 +16,8 @@ from fbcontrol.model.measures import Measure
 from fbcontrol.model.model import Model
 from fbcontrol.model.variables import Expr
 from fbcontrol.physics.facets import Side, facet_measures
+from fbcontrol.physics.material import Material
 from fbcontrol.physics.motion import Method, mesh_equation
-
-
-@dataclass(frozen=True)
-class Phase:
-    """A solid or a liquid. Each property is a number or a scalar UFL expression.
-
-    Attributes:
-        conductivity: k, in W/(m K).
-        heat_capacity: c, in J/(kg K).
-    """
-
-    conductivity: Expr = 1.0
-    heat_capacity: Expr = 1.0
-
-    def __post_init__(self) -> None:
-        _check_property("conductivity", self.conductivity)
-        _check_property("heat_capacity", self.heat_capacity, may_vanish=True)
-
-
-@dataclass(frozen=True)
-class Material:
-    """What melts or freezes. Each property is a number or a scalar UFL expression.
-
-    Attributes:
-        solid: None if the solid is not meshed, and stays at the melting temperature.
-        liquid: The same for the liquid.
-        density: ρ, in kg/m³. The phases are at rest, so they share it.
-        latent_heat: L, in J/kg.
-        melting_temperature: That of a flat front.
-        gibbs_thomson: Γ, in K m. A front of total curvature κ is colder by Γκ.
-    """
-
-    _: KW_ONLY
-    solid: Phase | None = None
-    liquid: Phase | None = None
-    density: Expr = 1.0
-    latent_heat: Expr = 1.0
-    melting_temperature: Expr = 0.0
-    gibbs_thomson: Expr = 0.0
-
-    def __post_init__(self) -> None:
-        if self.solid is None and self.liquid is None:
-            raise InputError("A Material needs a phase. Give solid=Phase(...), liquid= or both.")
-        _check_property("density", self.density)
-        _check_property("latent_heat", self.latent_heat)
-        _check_property("gibbs_thomson", self.gibbs_thomson, may_vanish=True)
 
 
 def stefan(
@@ -101,7 +57,8 @@ def stefan(
     Returns:
         The field "speed" on the front: the normal speed at which the solid grows.
     """
-    degree = _degree_of(T, m)
+    degree, temperatures, fluxes = _degree_of(T, m), temperatures or {}, fluxes or {}
+    _check_walls(m, [front, *temperatures, *fluxes])
     if axisymmetric:
         _check_axis(m)
     r = m.x[0] if axisymmetric else 1
@@ -110,7 +67,7 @@ def stefan(
     surface = _surface(m, material, front, solid, quadrature)
     capacity, k = _bulk_properties(m, material, solid)
     latent = surface.side(_symbol(m, material.density) * _symbol(m, material.latent_heat))
-    walls = [m.dirichlet(T, value, wall) for wall, value in (temperatures or {}).items()]
+    walls = [m.dirichlet(T, value, wall) for wall, value in temperatures.items()]
 
     v = ufl.TestFunction(T.function_space)
     V, s = m.field("speed", ("Lagrange", min(degree, m.domain.degree)), on=front)
@@ -120,16 +77,18 @@ def stefan(
 
     def heat(dT_dt: Expr, test: Expr) -> ufl.Form:
         bulk = (capacity * dT_dt - source) * test + k * dot(grad(T), grad(test))
-        inflows = [-q * test * r * ds(wall) for wall, q in (fluxes or {}).items()]
+        inflows = [-q * test * r * ds(wall) for wall, q in fluxes.items()]
         return sum(inflows, bulk * r * dx)
 
-    def released(test: Expr) -> ufl.Form:
-        return latent * surface.side(_smoothed(m, V, test)) * r * surface.measure
+    def released(test: Expr, known_T: Expr) -> ufl.Form:
+        speeds = [side(k * dot(grad(known_T), m.n)) / latent for side in surface.sides]
+        ripples = surface.side(dot(_along(m) * grad(V), grad(test)))
+        return latent * (V * test + _smoothing(m, surface, speeds) * ripples) * r * surface.measure
 
     def solve_for_speed(dT_dt: Expr) -> None:
         # Where the front meets a wall of given temperature, the residual holds that wall's flux.
-        inflows = [-k * dot(grad(T), m.n) * s * r * ds(wall) for wall in temperatures or {}]
-        m.solve(sum(inflows, heat(dT_dt, s) - released(s)), V)
+        inflows = [-k * dot(grad(T), m.n) * s * r * ds(wall) for wall in temperatures]
+        m.solve(sum(inflows, heat(dT_dt, s) - released(s, T)), V)
 
     # At time 0 there is no past. But T stays the same along the front's path, so near the front
     # ∂T/∂t = −w·∇T. The first pass finds w, and the second then has second order.
@@ -145,18 +104,22 @@ def stefan(
         solve_for_speed(m.ddt(T))
     else:
         condition = _gibbs_thomson(m, T, V, material, surface, sliding, axisymmetric)
-        m.solve(heat(m.ddt(T), v) - released(v) + condition, [T, V], walls)
+        m.solve(heat(m.ddt(T), v) - released(v, m.old(T)) + condition, [T, V], walls)
     return V
 
 
 @dataclass(frozen=True)
 class _Surface:
-    """The front: its normal points out of the solid, and `side` takes values from the solid."""
+    """The front. Its normal points out of the solid; `sides` take values from each phase."""
 
     region: Region
     measure: Measure
-    side: Side
     normal: Expr
+    sides: list[Side]
+
+    def side(self, value: Expr) -> Expr:
+        """The value in the solid, or in the only phase."""
+        return self.sides[0](value)
 
 
 def _surface(m: Model, material: Material, front: Region, solid: Region, degree: int) -> _Surface:
@@ -168,9 +131,9 @@ def _surface(m: Model, material: Material, front: Region, solid: Region, degree:
             "outer boundary if it has one. Give the Material just the phases that are meshed."
         )
     if two_phases:
-        normal = ufl.jump(m.indicator(solid), m.n)
-        return _Surface(front, measure(plus=solid, degree=degree), side, normal)
-    return _Surface(front, measure(degree=degree), side, m.n if material.solid else -m.n)
+        normal, sides = ufl.jump(m.indicator(solid), m.n), [side, lambda value: value("-")]
+        return _Surface(front, measure(plus=solid, degree=degree), normal, sides)
+    return _Surface(front, measure(degree=degree), m.n if material.solid else -m.n, [side])
 
 
 def _bulk_properties(m: Model, material: Material, solid: Region) -> tuple[Expr, Expr]:
@@ -183,18 +146,20 @@ def _bulk_properties(m: Model, material: Material, solid: Region) -> tuple[Expr,
     return _symbol(m, material.density) * c, k
 
 
-def _smoothed(m: Model, V: fem.Function, test: Expr) -> Expr:
-    """V·test, with a diffusion along the front over about half a cell. It conserves heat.
+def _smoothing(m: Model, surface: _Surface, speeds: list[Expr]) -> Expr:
+    """ℓ², where the speed is spread over a length ℓ along the front. It is O(h² + dt²).
 
-    Without it, ripples of the size of a cell grow or decay several times too fast. The term in
-    the facet's width lumps the mass matrix; that in the cell's height offsets the stiffness of
-    tall cells.
+    The part in the facet's width lumps the mass matrix, and that in the cell's height offsets the
+    stiffness of tall cells: without them, ripples of the size of a cell grow or decay several
+    times too fast. The part in `speeds`, which each phase alone would give the front, keeps a
+    decaying ripple from overshooting in a long step.
     """
     if m.domain.dim == 1:
-        return V * test
+        return 0
     facet = abs(ufl.classes.FacetJacobianDeterminant(m.mesh))
     width, height = facet ** (1 / (m.domain.dim - 1)), abs(ufl.JacobianDeterminant(m.mesh)) / facet
-    return V * test + (width**2 / 6 + height**2 / 4) * dot(_along(m) * grad(V), grad(test))
+    travel = len(speeds) * sum((m.dt * speed) ** 2 for speed in speeds)
+    return surface.side(width**2 / 6 + height**2 / 4) + travel / 2
 
 
 def _along(m: Model) -> Expr:
@@ -245,16 +210,17 @@ def _degree_of(T: fem.Function, m: Model) -> int:
     return element.degree
 
 
+def _check_walls(m: Model, walls: list[Region]) -> None:
+    for first, second in combinations(walls, 2):
+        if m.domain.count(np.intersect1d(m.domain.facets(first), m.domain.facets(second))):
+            raise InputError(
+                f"{first!r} and {second!r} overlap. Give each boundary one thermal condition: "
+                "it is the front, or has a temperature, or a flux."
+            )
+
+
 def _check_axis(m: Model) -> None:
     x = m.domain.points[:, 0]
     behind = np.flatnonzero(x < -1e-8 * np.abs(x).max(initial=0))
     if m.domain.dim == 3 or m.domain.count(behind):
         raise InputError("An axisymmetric problem needs a 1D or 2D mesh whose radius x[0] is ≥ 0.")
-
-
-def _check_property(name: str, value: Expr, may_vanish: bool = False) -> None:
-    if not isinstance(value, Real):
-        if getattr(value, "ufl_shape", None) != ():
-            raise InputError(f"{name} must be a number or a scalar UFL expression, not {value!r}.")
-    elif not (0 < float(value) < np.inf or (may_vanish and value == 0)):
-        raise InputError(f"{name} must be positive and finite, not {value}.")
