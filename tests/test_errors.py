@@ -59,8 +59,12 @@ WRONG = {
     r"shape \(\), not \(2,\)": solving(mass, lambda m, u: [m.dirichlet(u, m.x)]),
     "'u' is never solved for": lambda m, u, v: None,
     "Nothing uses the control 'c'": also(lambda m, u, v: m.control("c")),
-    "bounds of the control 'c' are crossed": also(lambda m, u, v: m.control("c", lower=1, upper=0)),
-    r"has the shape \(5,\)": also(lambda m, u, v: m.control("c", initial=np.zeros(5))),
+    "bounds of the control 'c' are crossed": also(
+        lambda m, u, v: m.final_cost(m.control("c", lower=1, upper=0))
+    ),
+    r"has the shape \(5,\)": also(
+        lambda m, u, v: m.final_cost(m.control("c", initial=np.zeros(5)))
+    ),
     "knots": also(lambda m, u, v: m.control("c", time=[0, 7])),
     "used twice": also(lambda m, u, v: m.field("u", P1)),
     "no element": also(lambda m, u, v: m.field("p", ("Lagrnge", 1))),

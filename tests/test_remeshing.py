@@ -96,6 +96,16 @@ def test_quality_triggers_remeshing_and_a_held_plan_goes_stale():
     assert problem.evaluate(10, at_rest.plan).stale
 
 
+def test_a_field_controls_bounds_belong_to_the_first_mesh():
+    def bounded(m):
+        g = m.control("g", element=P1, on="front", upper=np.arange(5.0))
+        m.final_cost(g * m.ds("front"))
+
+    rule = fb.Remeshing(every=1, size=0.1)
+    problem = fb.Problem(bounded, box(), dt=1, steps=2, remesh=rule)
+    assert problem.cost(problem.bounds[1]) == approx(2)
+
+
 def test_cells_that_cannot_be_remeshed_are_refused():
     with pytest.raises(fb.InputError, match="quadrilateral"):
         fb.Problem(cases.melting, box("quadrilateral"), dt=0.05, steps=3, remesh=0.3)

@@ -6,7 +6,7 @@ from cases import point_and_directions
 from pytest import approx
 
 import fbcontrol as fb
-from fbcontrol.sweep import solvers
+from fbcontrol.sweep import options, solvers
 from meshes import box
 
 pytestmark = pytest.mark.mpi
@@ -28,9 +28,19 @@ def test_large_problems_are_solved_iteratively(describe, expected, monkeypatch):
         configure(target, defaults, given)
 
     monkeypatch.setattr(solvers, "configure", spy)
-    monkeypatch.setitem(solvers._LARGE, 2, 100)
+    for limits in (options.LARGE, options.LARGE_SADDLE):
+        monkeypatch.setitem(limits, 2, 100)
     iterative = fb.Problem(describe, box(n=12), dt=0.05, steps=3)
 
     assert iterative.cost(c) == approx(cost, rel=1e-9, abs=0)
     assert iterative.derivative(c) == approx(derivative, abs=1e-9 * abs(derivative).max())
     assert chosen == expected
+
+
+@pytest.mark.filterwarnings("ignore:Multigrid failed")
+def test_a_direct_solver_takes_over_when_multigrid_fails(monkeypatch):
+    expected = fb.Problem(cases.nonlinear, box(n=12), dt=0.05, steps=3).derivative(0.7)
+    monkeypatch.setitem(options.LARGE, 2, 100)
+    monkeypatch.setitem(options._KRYLOV, "ksp_max_it", 1)
+    found = fb.Problem(cases.nonlinear, box(n=12), dt=0.05, steps=3).derivative(0.7)
+    assert found["g"] == approx(expected["g"], rel=1e-9)

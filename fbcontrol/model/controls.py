@@ -1,7 +1,7 @@
 """Controls: their unknowns in time and space, their bounds, and their norms."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -49,19 +49,33 @@ class Control:
 
     name: str
     shape: tuple[int, ...]
-    times: Floats | None
-    points: Floats | None
-    initial: Floats
-    lower: Floats
-    upper: Floats
+    initial: ArrayLike
+    lower: ArrayLike
+    upper: ArrayLike
     rate: float | None
     metric: Norm
     cost: Norm | None
+    times: Floats | None = None
+    points: Floats | None = None
 
     @property
     def size(self) -> int:
         """The number of unknowns."""
         return int(np.prod(self.shape))
+
+    def checked(self) -> "Control":
+        """The control with its first guess and its bounds as arrays of its shape."""
+        what = f"the control {self.name!r}"
+        initial, lower, upper = (
+            checked_array(getattr(self, key), self.shape, f"`{key}` of {what}")
+            for key in ("initial", "lower", "upper")
+        )
+        check_limits(lower, upper, what)
+        if not isinstance(self.metric, Norm) or not self.metric.value > 0:
+            raise InputError(f"The metric of {what} must be an fb.Norm with value > 0.")
+        if not isinstance(self.cost, Norm | None):
+            raise InputError(f"The cost of {what} must be an fb.Norm, such as fb.Norm(1e-4).")
+        return replace(self, initial=initial, lower=lower, upper=upper)
 
 
 @dataclass(frozen=True)
@@ -145,38 +159,19 @@ class Input:
 
 
 def declare_control(
-    program: "Program",
-    name: str,
-    shape: tuple[int, ...],
-    element: Element | None,
-    region: Region | None,
-    time: Time,
-    arrays: Mapping[str, ArrayLike],
-    rate: float | None,
-    metric: Norm,
-    cost: Norm | None,
+    program: "Program", control: Control, element: Element | None, region: Region | None, time: Time
 ) -> Expr:
-    """Add a control to a description, and return its symbol. See `Model.control`."""
-    what, grid = f"the control {program.claim(name)!r}", TimeGrid.of(time, program.times, name)
-    variable, numbering, points = _in_space(program, name, shape, element, region)
-    shape = (
-        variable.symbol.ufl_shape if points is None else (len(points), *variable.symbol.ufl_shape)
-    )
-    shape = shape if grid.times is None else (len(grid.times), *shape)
-    initial, lower, upper = (
-        checked_array(arrays[key], shape, f"`{key}` of {what}")
-        for key in ("initial", "lower", "upper")
-    )
-    check_limits(lower, upper, what)
-    if not isinstance(metric, Norm) or not isinstance(cost, Norm | None) or not metric.value > 0:
-        raise InputError(
-            f"Give the metric and the cost of {what} as fb.Norm, the metric's value > 0."
-        )
-    if rate is not None:
-        if len(grid.weights) < 2 or not rate >= 0:
-            raise InputError(f"A rate limit needs rate ≥ 0, and {what} must vary in time.")
-        program.constraints[program.claim(f"{name} rate")] = Constraint(-rate, rate)
-    control = Control(name, shape, grid.times, points, initial, lower, upper, rate, metric, cost)
+    """Add a control to a description, with its axes in time and space, and return its symbol."""
+    name = program.claim(control.name)
+    grid = TimeGrid.of(time, program.times, name)
+    variable, numbering, points = _in_space(program, name, control.shape, element, region)
+    axes = [len(axis) for axis in (grid.times, points) if axis is not None]
+    shape = (*axes, *variable.symbol.ufl_shape)
+    if control.rate is not None:
+        if len(grid.weights) < 2 or not control.rate >= 0:
+            raise InputError(f"A rate limit needs rate ≥ 0, and {name!r} must vary in time.")
+        program.constraints[program.claim(f"{name} rate")] = Constraint(-control.rate, control.rate)
+    control = replace(control, shape=shape, times=grid.times, points=points)
     program.controls[name] = Input(control, grid, variable, numbering)
     return variable.symbol
 

@@ -15,7 +15,7 @@ from fbcontrol.domain.spaces import Element
 from fbcontrol.errors import InputError
 from fbcontrol.model import equations, quantities
 from fbcontrol.model.conditions import Condition, Dirichlet, Slip
-from fbcontrol.model.controls import Norm, Time, check_limits, declare_control
+from fbcontrol.model.controls import Control, Norm, Time, check_limits, declare_control
 from fbcontrol.model.interpolation import Part
 from fbcontrol.model.operations import COST, Constraint, Quantity
 from fbcontrol.model.program import Program
@@ -110,10 +110,8 @@ class Model:
             metric: The norm in which the optimiser measures steps and gradients.
             cost: Adds half the square of this norm to the cost.
         """
-        limits = {"initial": initial, "lower": lower, "upper": upper}
-        return declare_control(
-            self._program, name, shape, element, on, time, limits, rate, metric, cost
-        )
+        control = Control(name, shape, initial, lower, upper, rate, metric, cost)
+        return declare_control(self._program, control, element, on, time)
 
     def series(self, times: ArrayLike, values: ArrayLike) -> Expr:
         """Data that depend on time, such as a measurement: linear between `times`, time first."""

@@ -25,7 +25,7 @@ class ControlSpace:
 
     def __init__(self, program: Program, compiler: Compiler) -> None:
         self._program, self._compiler = program, compiler
-        self.controls = {name: given.control for name, given in program.controls.items()}
+        self.controls = {name: given.control.checked() for name, given in program.controls.items()}
         ends = np.cumsum([control.size for control in self.controls.values()], dtype=int)
         self.size = int(ends[-1]) if len(ends) else 0
         self._slices = {

@@ -69,7 +69,7 @@ class Outcome:
         self.cost = float(self._totals.get(COST, [0.0])[0] + own_cost)
         self.constraints = self._of_kind("constraint") | space.rates(run.controls)
         self.volume, self.min_quality = run.volume, run.min_quality
-        self.remeshes = len(run.segments) - 1
+        self.remeshes = run.segments[-1].number
 
     def _of_kind(self, kind: str) -> dict[str, Floats]:
         return {q.name: values for q, values in self._totals.items() if q.kind == kind}

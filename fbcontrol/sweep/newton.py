@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from fbcontrol.domain.data import Floats
 from fbcontrol.errors import RunError
-from fbcontrol.sweep.solvers import configure, reason_name
+from fbcontrol.sweep.options import configure, reason_name
 from fbcontrol.sweep.systems import SparseSystem
 
 # The adjoint is exact only at a solution. A step below 1e-8 leaves an error of round-off size.

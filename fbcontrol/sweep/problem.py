@@ -17,7 +17,6 @@ from fbcontrol.model.schemes import SCHEMES
 from fbcontrol.model.variables import Variable
 from fbcontrol.sweep.controls import Controls, ControlSpace
 from fbcontrol.sweep.evaluation import Evaluation, Recorder
-from fbcontrol.sweep.kernels import Compiler
 from fbcontrol.sweep.memory import Memory, machine_memory
 from fbcontrol.sweep.remeshing import Remeshing, require_support
 from fbcontrol.sweep.run import Plan, Progress, Run
@@ -94,7 +93,7 @@ class Problem:
             raise InputError("The mesh has a flat or folded cell. Mesh the geometry again.")
         if self.remesh:
             require_support(self.domain, program)
-        self._space = ControlSpace(program, Compiler(program.regions, setup.jit_options))
+        self._space = ControlSpace(program, self._first.compiler)
         if 8 * _CONTROL_COPIES * self._space.size > self._machine:
             raise InputError(
                 f"The controls have {self._space.size:,} unknowns, too many for this machine's "

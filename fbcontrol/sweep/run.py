@@ -185,6 +185,8 @@ class Run:
         elif rule.is_due(self._health, fresh) or (rule.every and step % rule.every == 0):
             self.segments.append(segment.remeshed(step + 1, rule.size))
             self.segments[-1].prepare(0, self._observer is not None)
+            if self._observer:  # A simulation never comes back to a mesh.
+                del self.segments[1:-1]
 
     def report(self, sweep: str, done: int) -> None:
         """Tell the progress display."""

@@ -1,10 +1,7 @@
-"""PETSc solvers for a matrix whose values change: which to use, and a pool of them to keep."""
+"""PETSc solvers for a matrix whose values change, and a pool of them to keep for the adjoint."""
 
-import atexit
-import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+import warnings
+from dataclasses import replace
 from weakref import WeakSet
 
 import numpy as np
@@ -12,10 +9,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fbcontrol.domain.data import Floats, Indices
-from fbcontrol.errors import InputError, RunError
+from fbcontrol.errors import RunError
 from fbcontrol.sweep.memory import Memory
-
-type Options = Mapping[str, Any]
+from fbcontrol.sweep.options import Options, Structure, cause, choose, configure, reason_name
 
 NOT_FINITE = (
     "it produced NaN or an infinite value. Look for a division by zero, or for a root of zero or "
@@ -27,113 +23,50 @@ _SINGULAR = (
     "in one region only is declared with on=."
 )
 
-_SMALL = 4_000
-"""Up to this many rows, PETSc's own factorisations, which do not pivot, beat MUMPS."""
-
-_LARGE = {1: np.inf, 2: 1_000_000, 3: 10_000}
-"""From this many rows, by dimension, multigrid is faster than a factorisation."""
-
-_TOLERANCES = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300, "ksp_max_it": 2000}
-
-_MOST_MUMPS = 300
+_MOST_MUMPS = 200
 """Each MUMPS instance holds five MPI communicators, and MPICH has about 2,000 in all."""
 
-_defaults: set[str] = set()
 _mumps_instances: "WeakSet[Solver]" = WeakSet()
-
-
-@dataclass(frozen=True)
-class Structure:
-    """What the choice of a solver depends on. `positive` says that the whole diagonal is."""
-
-    symmetric: bool
-    positive: bool
-
-
-@atexit.register
-def _withdraw_defaults() -> None:
-    """At exit PETSc lists the options that it never read. Only the user's should be among them."""
-    for key in _defaults:
-        PETSc.Options().delValue(key)
-
-
-def configure(target: PETSc.KSP | PETSc.SNES, defaults: Options, given: Options) -> None:
-    """Set options under a prefix that belongs to them. They stay, as PETSc reads some late."""
-    options = {**defaults, **given}
-    prefix = f"fb{hashlib.sha1(repr(sorted(options.items())).encode()).hexdigest()[:8]}_"
-    database = PETSc.Options(prefix)
-    for key, value in options.items():
-        database[key] = value
-    _defaults.update(prefix + key for key in options if key not in given)
-    target.setOptionsPrefix(prefix)
-    try:
-        target.setFromOptions()
-    except PETSc.Error as error:
-        raise InputError(f"PETSc refuses the options {dict(given)}: {_cause(error)}") from None
-
-
-def _cause(error: PETSc.Error) -> str:
-    return str(error).strip().splitlines()[-1].removeprefix("[0] ")
-
-
-def reason_name(reasons: type, reason: int) -> str:
-    """PETSc's name for why a solver stopped."""
-    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
-
-
-def _direct(structure: Structure, size: int, ranks: int, dim: int) -> dict[str, Any]:
-    options = {"ksp_type": "preonly", "pc_type": "cholesky" if structure.symmetric else "lu"}
-    if structure.positive and size <= _SMALL and ranks == 1:
-        return options | {"pc_factor_mat_ordering_type": "qmd", "pc_factor_zeropivot": 1e-300}
-    return options | {
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 5 if dim == 3 else 2,  # METIS, or approximate minimum fill.
-        "mat_mumps_icntl_14": 20 if structure.positive else 100,  # Room for pivoting, in percent.
-    }
-
-
-def _iterative(structure: Structure) -> dict[str, Any]:
-    if structure.positive:
-        return {"ksp_type": "cg" if structure.symmetric else "gmres", "pc_type": "gamg"}
-    return {
-        "ksp_type": "fgmres",
-        "ksp_gmres_restart": 200,
-        "pc_type": "fieldsplit",
-        "pc_fieldsplit_type": "schur",
-        "pc_fieldsplit_schur_fact_type": "upper",
-        "pc_fieldsplit_schur_precondition": "selfp",
-        "fieldsplit_0_ksp_type": "preonly",
-        "fieldsplit_0_pc_type": "gamg",
-        "fieldsplit_1_ksp_type": "preonly",
-        "fieldsplit_1_pc_type": "gamg",
-    }
 
 
 class Solver:
     """A KSP. A direct one still solves for the old values after the matrix has changed."""
 
     def __init__(
-        self, matrix: PETSc.Mat, options: tuple[Options, Options], symmetric: bool, labels: Indices
+        self, matrix: PETSc.Mat, structure: Structure, labels: Indices, given: Options
     ) -> None:
-        self._matrix, self._options, self._symmetric, self._labels = (
-            matrix,
-            options,
-            symmetric,
-            labels,
-        )
-        self._ksp = PETSc.KSP().create(matrix.comm)
-        self._ksp.setOperators(matrix)
-        configure(self._ksp, *options)
+        self._matrix, self._structure, self._labels, self._given = matrix, structure, labels, given
+        self._choices = choose(structure, given)
+        self._x, self._b = matrix.createVecs()
+        self._transposed: Solver | None = None
+        self._transposed_is_current = False
+        self._take_next_choice()
+
+    def _take_next_choice(self) -> None:
+        self._ksp = PETSc.KSP().create(self._matrix.comm)
+        self._ksp.setOperators(self._matrix)
+        configure(self._ksp, self._choices.pop(0), self._given)
         self._pc = self._ksp.getPC()
         self.direct = self._ksp.getType() == "preonly" and self._pc.getType() in ("lu", "cholesky")
         self.uses_mumps = self.direct and self._pc.getFactorSolverType() == "mumps"
         if self.uses_mumps:
             _mumps_instances.add(self)
-        self._transposed: Solver | None = None
-        self._transposed_is_current = False
-        self._x, self._b = matrix.createVecs()
         if not self.direct:
             self._describe_components()
+
+    def _fall_back(self, failure: str) -> None:
+        """Change to the next choice of solver, or give up."""
+        if not self._choices:
+            raise RunError(failure)
+        if self._matrix.comm.rank == 0:
+            warnings.warn(
+                f"Multigrid failed on a system of {self._structure.rows:,} rows, so a direct "
+                "solver takes over. A stage's petsc_options choose another.",
+                stacklevel=1,
+            )
+        self._take_next_choice()
+        self.factorise()
+        self.check_regular()
 
     def _describe_components(self) -> None:
         """Tell multigrid each component's constant, and a field split the multipliers' rows."""
@@ -158,31 +91,32 @@ class Solver:
         try:
             self._pc.setUp()
         except PETSc.Error as error:
-            raise RunError(f"PETSc could not set up its solver: {_cause(error)}") from None
+            self._fall_back(f"PETSc could not set up its solver: {cause(error)}")
         self._pc.setReusePreconditioner(True)
         if self._matrix.comm.tompi4py().allreduce(self._pc.getFailedReason() != 0, MPI.LOR):
-            raise RunError(_SINGULAR)
+            self._fall_back(_SINGULAR)
 
     def solve(self, b: Floats, transpose: bool = False) -> Floats:
         """A⁻¹b, or with Aᵀ."""
-        transpose = transpose and not self._symmetric
+        transpose = transpose and not self._structure.symmetric
         if transpose and not self.direct:
             return self._transpose().solve(b)
         self._b.array[:] = b
         (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
         if (reason := self._ksp.getConvergedReason()) < 0:
-            raise RunError(
+            self._fall_back(
                 f"its linear solver stopped with {reason_name(PETSc.KSP.ConvergedReason, reason)}. "
                 "If the matrix is not singular, choose another solver with petsc_options, such as "
                 '{"ksp_type": "preonly", "pc_type": "lu"}.'
             )
+            return self.solve(b, transpose)
         return self._x.array_r.copy()
 
     def _transpose(self) -> "Solver":
         """A solver for the transposed matrix, since not all preconditioners can be transposed."""
         if self._transposed is None:
             matrix = self._matrix.transpose(PETSc.Mat())
-            self._transposed = Solver(matrix, self._options, False, self._labels)
+            self._transposed = Solver(matrix, self._structure, self._labels, self._given)
         elif not self._transposed_is_current:
             self._matrix.transpose(self._transposed._matrix)
         if not self._transposed_is_current:
@@ -230,11 +164,11 @@ class SolverPool:
     """The solvers of one matrix: those that frames keep, and one that is overwritten each time."""
 
     def __init__(self, matrix: PETSc.Mat, dim: int, labels: Indices, options: Options) -> None:
-        self._matrix, self._dim, self._labels = matrix, dim, labels
+        self._matrix, self._labels = matrix, labels
         self._options = {key: value for key, value in options.items() if not key.startswith("snes")}
         self._probe, self._image = matrix.createVecs()
         self._probe.array[:] = np.random.default_rng(0).random(self._probe.local_size) + 1
-        self._structure = Structure(symmetric=True, positive=True)
+        self._structure = Structure(matrix.size[0], matrix.comm.size, dim)
         self._scratch: Solver | None = None
         self._footprint: int | None = None
         self._kept: list[Solver] = []
@@ -254,22 +188,10 @@ class SolverPool:
             scale = np.abs(diagonal) + np.abs(product)
             flags[0] = (np.abs(product - image.array_r) <= 1e-13 * scale).all()
         matrix.comm.tompi4py().Allreduce(MPI.IN_PLACE, flags, MPI.LAND)
-        return Structure(*map(bool, flags))
+        return replace(before, symmetric=bool(flags[0]), positive=bool(flags[1]))
 
     def _create(self) -> Solver:
-        structure, size, given = self._structure, self._matrix.size[0], self._options
-        defaults = _direct(structure, size, self._matrix.comm.size, self._dim)
-        if given.get("pc_type") in ("lu", "cholesky"):
-            defaults = _direct(Structure(False, False), size, 1, self._dim)
-        elif given.get("pc_type") == "fieldsplit":
-            defaults = _iterative(Structure(False, False))
-        elif "pc_type" in given or given.get("ksp_type", "preonly") != "preonly":
-            defaults = _iterative(structure) | ({"ksp_type": "gmres"} if "pc_type" in given else {})
-        elif size >= _LARGE[self._dim] and "ksp_type" not in given:
-            defaults = _iterative(structure)
-        return Solver(
-            self._matrix, (_TOLERANCES | defaults, given), structure.symmetric, self._labels
-        )
+        return Solver(self._matrix, self._structure, self._labels, self._options)
 
     def _can_have_more(self) -> bool:
         if self._spare or not (self._scratch and self._scratch.uses_mumps):

@@ -1,0 +1,116 @@
+"""PETSc options: the default solver for a matrix, and the user's options on top of it."""
+
+import atexit
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fbcontrol.errors import InputError
+
+type Options = Mapping[str, Any]
+
+SMALL = 4_000
+"""Up to this many rows, PETSc's own factorisations, which do not pivot, beat MUMPS."""
+
+LARGE = {1: np.inf, 2: 1_000_000, 3: 10_000}
+"""From this many rows, by dimension, multigrid beats a factorisation."""
+
+LARGE_SADDLE = {1: np.inf, 2: 1_000_000, 3: 100_000}
+"""The same for a field split, which needs many more iterations."""
+
+# The tolerance leaves results within 1e-9 of those of a factorisation.
+_KRYLOV = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300, "ksp_max_it": 1000}
+
+_SCHUR = _KRYLOV | {
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": 200,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "pc_fieldsplit_schur_precondition": "selfp",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_0_pc_type": "gamg",
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "gamg",
+}
+
+_defaults: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What the choice of a solver depends on. `positive` says that the whole diagonal is."""
+
+    rows: int
+    ranks: int
+    dim: int
+    symmetric: bool = True
+    positive: bool = True
+
+
+def choose(structure: Structure, given: Options) -> list[Options]:
+    """The defaults under the user's options; and those to fall back on if that solver fails."""
+    if given.get("pc_type") in ("lu", "cholesky"):
+        return [_direct(replace(structure, symmetric=False, positive=False))]
+    if given.get("pc_type") == "fieldsplit":
+        return [_SCHUR]
+    if "pc_type" in given:
+        return [_KRYLOV | {"ksp_type": "gmres"}]
+    if "ksp_type" in given:
+        return [_direct(structure) if given["ksp_type"] == "preonly" else _iterative(structure)]
+    if structure.rows >= (LARGE if structure.positive else LARGE_SADDLE)[structure.dim]:
+        return [_iterative(structure), _direct(structure)]
+    return [_direct(structure)]
+
+
+def _direct(structure: Structure) -> Options:
+    options = {"ksp_type": "preonly", "pc_type": "cholesky" if structure.symmetric else "lu"}
+    if structure.positive and structure.rows <= SMALL and structure.ranks == 1:
+        return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
+    return options | {
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": 5 if structure.dim == 3 else 2,  # METIS, or approximate minimum fill.
+        "mat_mumps_icntl_14": 20 if structure.positive else 100,  # Room for pivoting, in percent.
+    }
+
+
+def _iterative(structure: Structure) -> Options:
+    if not structure.positive:
+        return _SCHUR
+    return _KRYLOV | {"ksp_type": "cg" if structure.symmetric else "gmres", "pc_type": "gamg"}
+
+
+def configure(target: PETSc.KSP | PETSc.SNES, defaults: Options, given: Options) -> None:
+    """Set options under a prefix that belongs to them. They stay, as PETSc reads some late."""
+    options = {**defaults, **given}
+    prefix = f"fb{hashlib.sha1(repr(sorted(options.items())).encode()).hexdigest()[:8]}_"
+    database = PETSc.Options(prefix)
+    for key, value in options.items():
+        database[key] = value
+    _defaults.update(prefix + key for key in options if key not in given)
+    target.setOptionsPrefix(prefix)
+    try:
+        target.setFromOptions()
+    except PETSc.Error as error:
+        raise InputError(f"PETSc refuses the options {dict(given)}: {cause(error)}") from None
+
+
+@atexit.register
+def _withdraw_defaults() -> None:
+    """At exit PETSc lists the options that it never read. Only the user's should be among them."""
+    for key in _defaults:
+        PETSc.Options().delValue(key)
+
+
+def cause(error: PETSc.Error) -> str:
+    """The message of a PETSc error, without its stack."""
+    return str(error).strip().splitlines()[-1].removeprefix("[0] ")
+
+
+def reason_name(reasons: type, reason: int) -> str:
+    """PETSc's name for why a solver stopped."""
+    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
