@@ -13,9 +13,11 @@ from ufl import inner
 
 import fbcontrol as fb
 from fbcontrol import physics
+from fbcontrol.paper import PaperProblem, StefanAdjoint
 
 MESHES = Path(__file__).parents[1] / "meshes"
 CENTRES = (-1, -0.6, -0.2, 0.2, 0.6, 1)  # Of the sources, along each axis.
+SHARPNESS = 25
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,13 @@ class Settings(fb.Settings):
     regularization: float = fb.setting(0.0, "weight of the cost ½∫|c|² dt", at_least=0)
     energy: float | None = fb.setting(None, "a budget on ∫|c|² dt", above=0)
     scheme: Literal["euler", "bdf2"] = fb.setting("euler", "time scheme")
+    adjoint: Literal["exact", "paper"] = fb.setting("exact", "where the gradient comes from")
 
 
 def stefan(m: fb.Model, s: Settings, outline: np.ndarray | None = None) -> None:
     """Heat flows to the front, which is held near the melting point 0, and moves it."""
-    c = m.control("c", shape=(6, 6))
-    source = physics.gaussian_sources(m, c, CENTRES, sharpness=25)
+    c = m.control("c", shape=(6, 6), cost=fb.Norm(s.regularization) if s.regularization else None)
+    source = physics.gaussian_sources(m, c, CENTRES, SHARPNESS)
     m.observe("source", source)
     front = front_of(m.domain)
     w = physics.paper_stefan(m, source, front=front, beta=s.beta, kappa=s.kappa)
@@ -51,8 +54,6 @@ def stefan(m: fb.Model, s: Settings, outline: np.ndarray | None = None) -> None:
         m.observe_final("misfit", misfit, on=front)
     else:
         m.final_cost(physics.region_misfit(m, physics.outline(m, outline)))
-    if s.regularization:
-        m.running_cost(s.regularization / 2 * inner(c, c))
     if s.energy is not None:
         m.constrain("energy", inner(c, c), upper=s.energy, when="integrated")
 
@@ -69,10 +70,29 @@ def squares(n: int) -> fb.Domain:
     return fb.Domain(create_rectangle(MPI.COMM_WORLD, [(-0.3, -0.3), (0.3, 0.3)], [n, n]))
 
 
+def with_paper_adjoint(problem: fb.Problem, s: Settings) -> fb.Problem:
+    """The same problem, with the paper's approximate gradient."""
+    if s.target is not None:
+        raise fb.InputError("The paper's adjoint cannot handle an outline as target. Set a and b.")
+    adjoint = StefanAdjoint(
+        centres=CENTRES,
+        sharpness=SHARPNESS,
+        front=front_of(problem.domain),
+        beta=s.beta,
+        kappa=s.kappa,
+        a=s.a,
+        b=s.b,
+        alpha=s.alpha,
+    )
+    return PaperProblem(problem, adjoint)
+
+
 def case(s: Settings) -> fb.Case:
     mesh = {"domain": squares(s.structured), "remesh": 0.0} if s.structured else {}
     outline = None if s.target is None else fb.read_outline(s.target)
     problem = s.problem(lambda m: stefan(m, s, outline), scheme=s.scheme, **mesh)
+    if s.adjoint == "paper":
+        problem = with_paper_adjoint(problem, s)
 
     def metrics(run: fb.Simulation) -> dict[str, float]:
         if outline is not None:
