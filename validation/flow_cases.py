@@ -15,7 +15,7 @@ from fbcontrol.physics import Fluid, Surface, Wall, free_surface_flow
 
 import dolfinx  # isort: skip
 
-HERE = Path(__file__).parent
+MESHES = Path(__file__).parent / "meshes"
 
 
 def wavy_tank(n: int, amplitude: float) -> fb.Domain:
@@ -78,7 +78,7 @@ def hopper(h: float = 0.1, steps: int = 80) -> list[Comparison]:
     def describe(m: fb.Model) -> None:
         free_surface_flow(m, Fluid(1, 1), [Surface("surface", tension=1)], inertia=False)
 
-    blob = fb.read_mesh(HERE / "blob.geo", h)
+    blob = fb.read_mesh(MESHES / "blob.geo", h)
     z = hopper_map(blob.points @ (1, 1j), 0.5)
     blob.points[:] = np.column_stack([z.real, z.imag])
     run = fb.Problem(describe, blob, dt=1 / steps, steps=steps, scheme="bdf2").simulate()
@@ -104,7 +104,7 @@ def rising_bubble(h: float = 0.03, steps: int = 400) -> list[Comparison]:
         m.observe("velocity", m.integral(flow.velocity[1] * dx) / area)
         m.observe("height", m.integral(m.x[1] * dx) / area)
 
-    column = fb.read_mesh(HERE / "bubble.geo", h)
+    column = fb.read_mesh(MESHES / "bubble.geo", h)
     problem = fb.Problem(describe, column, dt=3 / steps, steps=steps, scheme="bdf2")
     seen = problem.simulate().observables
     return [
@@ -122,7 +122,7 @@ def sessile_drop(degrees: float, h: float = 0.15, steps: int = 100) -> list[Comp
         boundaries = [Surface("surface", 1), Wall("floor", math.inf, contact_angle=angle)]
         free_surface_flow(m, Fluid(1, 1), boundaries, inertia=False)
 
-    drop = fb.read_mesh(HERE / "drop.geo", h)
+    drop = fb.read_mesh(MESHES / "drop.geo", h)
     run = fb.Problem(describe, drop, dt=15 / steps, steps=steps, scheme="bdf2").simulate()
     radius = math.sqrt(np.pi / 2 / (angle - math.sin(2 * angle) / 2))
     height = run.final.boundary_points("surface")[:, 1].max()
