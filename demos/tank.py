@@ -92,7 +92,7 @@ def case(s: Settings) -> fb.Case:
             "mass_defect": run.volume - problem.domain.volume() - (inflow - outflow),
         }
 
-    return fb.Case(problem, metrics=metrics, color="u", figures=figures, max_evaluations=8)
+    return fb.Case(problem, metrics=metrics, color="u", figures=figures, max_evaluations=6)
 
 
 def figures(draw: fb.Figures) -> None:
