@@ -1,6 +1,7 @@
 """Measure speed, memory and scaling, as ratios within one run. Use an otherwise idle machine."""
 
 import argparse
+import compileall
 import json
 import operator
 import os
@@ -134,6 +135,7 @@ def start() -> Iterator[Row]:
             seconds.append(time.perf_counter() - begin)
         return min(seconds)
 
+    compileall.compile_dir(HERE.parent / "fbcontrol", quiet=1)  # As pip does on installing.
     with tempfile.TemporaryDirectory() as out:
         demo = best(HERE / "first_step.py", "--out", out, "--overwrite")
     imports = best("-c", "from mpi4py import MPI; import dolfinx, gmsh, os; os._exit(0)")

@@ -136,6 +136,7 @@ install_project() {
     .venv/bin/python -m pip install --quiet --disable-pip-version-check \
         --requirement requirements.txt --editable .
     .venv/bin/python -c 'from mpi4py import MPI; import dolfinx.fem.petsc, gmsh'
+    .venv/bin/python -m compileall -q fbcontrol  # As pip does for the other packages.
     fingerprint >"$STAMP"
     say "Installed. Try: make demo"
 }

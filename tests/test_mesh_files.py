@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fbcontrol.domain import blocks
+from fbcontrol.domain import blocks, geo
 from fbcontrol.domain.files import MAX_MEGABYTES, read_data
 from fbcontrol.domain.gmsh_session import gmsh_model
 from fbcontrol.errors import InputError, RunError
@@ -295,3 +295,21 @@ def test_gmsh_model_leaves_an_open_session_alone():
         assert gmsh.option.getNumber("Mesh.MeshSizeMax") == 3
         assert signal.getsignal(signal.SIGINT) is handler
     assert not gmsh.isInitialized()
+
+
+def test_only_a_script_that_stands_alone_is_cached(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    runs, run_gmsh = [], geo._run_gmsh
+    monkeypatch.setattr(geo, "_run_gmsh", lambda *given: (runs.append(given), run_gmsh(*given)))
+    alone, including = tmp_path / "alone.geo", tmp_path / "including.geo"
+    alone.write_text(RECTANGLE)
+    including.write_text('Include "alone.geo";\n')
+
+    first, second = read_data(alone, 0.5), read_data(alone, 0.5)
+    assert np.array_equal(first.points, second.points)
+    assert len(runs) == 1
+    assert len(read_data(alone, 0.25).cells) > len(first.cells)
+
+    assert read_data(including, 0.5).points.max() == 2
+    alone.write_text(RECTANGLE.replace("2, 1}", "3, 1}"))
+    assert read_data(including, 0.5).points.max() == read_data(alone, 0.5).points.max() == 3

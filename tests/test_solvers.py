@@ -4,9 +4,11 @@ import cases
 import pytest
 from cases import point_and_directions
 from pytest import approx
+from ufl import dot, grad, inner, sym
 
 import fbcontrol as fb
 from fbcontrol.sweep import options, solvers
+from fbcontrol.sweep.solve import SolveStage
 from meshes import box
 
 pytestmark = pytest.mark.mpi
@@ -35,6 +37,26 @@ def test_large_problems_are_solved_iteratively(describe, expected, monkeypatch):
     assert iterative.cost(c) == approx(cost, rel=1e-9, abs=0)
     assert iterative.derivative(c) == approx(derivative, abs=1e-9 * abs(derivative).max())
     assert chosen == expected
+
+
+@pytest.mark.parametrize(
+    ("form", "columns"),
+    [
+        (lambda w, z: inner(grad(w), grad(z)) + dot(w, z), 2),
+        (lambda w, z: inner(grad(w), grad(z)) + 2 * w[0] * z[0] + w[1] * z[1], 1),
+        (lambda w, z: inner(sym(grad(w)), grad(z)) + dot(w, z), 1),
+    ],
+)
+def test_components_share_a_matrix_only_if_their_equations_agree(form, columns):
+    def describe(m):
+        w, z = cases.mesh_velocity(m)
+        m.solve((form(w, z) - dot(m.x, z)) * m.dx, w)
+        m.observe("residual", (form(w, w) - dot(m.x, w)) * m.dx)
+
+    problem = fb.Problem(describe, box(), dt=1, steps=1)
+    assert problem.simulate().observables["residual"][-1] == approx(0, abs=1e-13)
+    (solve,) = (stage for stage in problem._first.stages(1, False) if isinstance(stage, SolveStage))
+    assert solve._system._columns == columns
 
 
 @pytest.mark.filterwarnings("ignore:Multigrid failed")

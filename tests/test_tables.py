@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from fbcontrol.domain.outline import MAX_POINTS, checked_outline, read_outline
 from fbcontrol.domain.tables import MAX_MEGABYTES, read_series, read_table, write_table
-from fbcontrol.errors import InputError
+from fbcontrol.errors import InputError, RunError
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 finite = st.floats(allow_nan=False, allow_infinity=False)
@@ -153,7 +153,7 @@ def test_a_failed_write_keeps_the_old_table(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="one length"):
         write_table(tmp_path / "a.csv", {"u": [1], "v": [1, 2]})
     monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(RunError, match="No space"):
         write_table(tmp_path / "a.csv", {"u": [2]})
     assert [file.read_text() for file in tmp_path.iterdir()] == ["u\n1\n"]
 

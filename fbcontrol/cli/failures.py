@@ -18,6 +18,7 @@ _PATIENCE = 5.0
 @contextmanager
 def exit_on_failure(comm: MPI.Comm) -> Iterator[None]:
     """Exit with 2 on bad input and with 1 on any other failure, on all ranks."""
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # As for `| head`; PETSc would report a crash.
     failed = comm.Dup()  # The other ranks may be stuck in a collective call on `comm`.
     try:
         yield

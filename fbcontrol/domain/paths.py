@@ -1,12 +1,12 @@
-"""What all readers check about a file, and how their errors name it."""
+"""What all readers check about a file, how writers replace one, and how their errors name it."""
 
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from fbcontrol.errors import InputError
+from fbcontrol.errors import InputError, RunError
 
 type PathLike = str | os.PathLike[str]
 
@@ -30,3 +30,27 @@ def reading(path: PathLike, max_megabytes: int) -> Iterator[Path]:
         raise InputError(f"{path}: {error.strerror or error}.") from error
     except MemoryError as error:
         raise InputError(f"{path}: there is not enough memory to read it.") from error
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write `path`, such as a full disk, into a RunError."""
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Give a scratch file to write, which replaces `path` only once it is whole and on disk."""
+    scratch = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    try:
+        with writing(path):
+            yield scratch
+            with scratch.open("rb") as stream:
+                os.fsync(stream.fileno())
+            scratch.replace(path)
+    finally:
+        with suppress(OSError):
+            scratch.unlink()

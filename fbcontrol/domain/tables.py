@@ -1,6 +1,5 @@
 """Tables of numbers in CSV files, as people, programs and spreadsheets write them."""
 
-import os
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike
 from fbcontrol.domain.csv_layout import parse_table
 from fbcontrol.domain.csv_text import cell_to_name, name_to_cell
 from fbcontrol.domain.data import Floats, Indices
-from fbcontrol.domain.paths import PathLike, reading
+from fbcontrol.domain.paths import PathLike, atomic, reading
 from fbcontrol.errors import InputError
 
 MAX_MEGABYTES = 200
@@ -121,16 +120,9 @@ def write_table(path: PathLike, columns: Mapping[str, ArrayLike]) -> None:
     header = ",".join(map(name_to_cell, columns))
     encoding = "utf-8" if header.isascii() else "utf-8-sig"  # Excel needs the mark.
     rows = zip(*(array.tolist() for array in arrays), strict=True)
-    partial = Path(path).with_name(f".{Path(path).name}.{os.getpid()}.partial")
-    try:
-        with partial.open("w", encoding=encoding, newline="") as file:
-            file.write(header + "\n")
-            file.writelines(",".join(map(_number_to_cell, row)) + "\n" for row in rows)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomic(Path(path)) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
+        file.write(header + "\n")
+        file.writelines(",".join(map(_number_to_cell, row)) + "\n" for row in rows)
 
 
 def _number_to_cell(value: float) -> str:

@@ -1,12 +1,10 @@
-"""Files that are either whole or absent: atomic writes, versioned JSON, arrays without pickle."""
+"""Versioned JSON, and arrays without pickle. Each file is either whole or absent."""
 
 import json
 import math
-import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,34 +12,11 @@ import numpy as np
 from numpy.lib.npyio import NpzFile
 from numpy.typing import ArrayLike, NDArray
 
-from fbcontrol.errors import InputError, RunError
+from fbcontrol.domain.paths import atomic
+from fbcontrol.errors import InputError
 
 FORMAT = 1
 """The version of every file in a result folder."""
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write `path`, such as a full disk, into a RunError."""
-    try:
-        yield
-    except OSError as error:
-        raise RunError(f"cannot write {path}: {error.strerror or error}.") from error
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Give a scratch file to write, which replaces `path` only once it is whole and on disk."""
-    scratch = path.with_name(f".partial-{path.name}")
-    try:
-        with writing(path):
-            yield scratch
-            with scratch.open("rb") as stream:
-                os.fsync(stream.fileno())
-            scratch.replace(path)
-    finally:
-        with suppress(OSError):
-            scratch.unlink()
 
 
 def write_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from fbcontrol.domain.data import Floats
+from fbcontrol.domain.paths import writing
 from fbcontrol.errors import InputError
-from fbcontrol.output.files import read_arrays, read_json, writing
+from fbcontrol.output.files import read_arrays, read_json
 from fbcontrol.output.restart import read_restart
 
 SUMMARY = "summary.json"
@@ -99,6 +100,7 @@ def clear(folder: Path, *, keep_restart: bool) -> None:
     with suppress(InputError, KeyError):
         figures = read_json(folder / FIGURES)["figures"]
         names += [f"{name}.png" for name in figures if is_plain_name(name)]
+    names += [scratch.name for scratch in folder.glob(".partial-*")]  # Of a killed run.
     with writing(folder):
         for name in names:
             (folder / name).unlink(missing_ok=True)

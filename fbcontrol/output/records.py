@@ -7,7 +7,7 @@ import numpy as np
 
 from fbcontrol.domain.data import Floats
 from fbcontrol.domain.tables import write_table
-from fbcontrol.output.files import write_arrays, writing
+from fbcontrol.output.files import write_arrays
 from fbcontrol.output.folder import HISTORY_TABLE, OBSERVABLES, OBSERVABLES_TABLE
 
 
@@ -22,8 +22,7 @@ def write_columns(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     for name, values in arrays.items():
         names = column_names(name, values.shape[1:])
         columns.update(zip(names, values.reshape(len(values), -1).T, strict=True))
-    with writing(path):
-        write_table(path, columns)
+    write_table(path, columns)
 
 
 def write_history(folder: Path, history: Mapping[str, Floats]) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbcontrol.domain.data import Floats, Indices
-from fbcontrol.output.files import writing
+from fbcontrol.domain.paths import writing
 
 
 @dataclass(frozen=True)

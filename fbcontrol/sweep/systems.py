@@ -6,15 +6,15 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives, expand_indices
 
 from fbcontrol.domain.data import Floats, Indices
 from fbcontrol.domain.spaces import Mask, Space
 from fbcontrol.errors import RunError
 from fbcontrol.model import forms
-from fbcontrol.model.operations import Equation, Unknown
+from fbcontrol.model.operations import Equation
 from fbcontrol.sweep import derivatives
 from fbcontrol.sweep.blocks import Block
+from fbcontrol.sweep.components import one_component
 from fbcontrol.sweep.kernels import Compiler, assemble
 from fbcontrol.sweep.memory import Memory
 from fbcontrol.sweep.solvers import NOT_FINITE, Solver, SolverPool
@@ -94,9 +94,10 @@ class SparseSystem:
     def __init__(self, equation: Equation, blocks: Blocks, compiler: Compiler) -> None:
         self.free = own = FreeDofs([(u.field.space, u.free) for u in equation.unknowns])
         self._columns = 1
-        if len(equation.unknowns) == 1 and (scalar := _one_component(equation.unknowns[0], blocks)):
+        if list(blocks) == [(0, 0)] and (same := one_component(equation.unknowns[0], blocks[0, 0])):
+            space, free, form = same
             self._columns = own.spaces[0].V.dofmap.bs
-            own, blocks = scalar
+            own, blocks = FreeDofs([(space, free)]), {(0, 0): form}
         self._blocks = [Block(compiler(form)) for form in blocks.values()]
 
         rows = own.rows()
@@ -164,36 +165,3 @@ def _labels(free: FreeDofs) -> Indices:
         for component in space.components:
             labels[-1][space.cell_dofs(component)], count = count, count + 1
     return free.pack(labels)  # type: ignore[arg-type, return-value]
-
-
-def _one_component(unknown: Unknown, blocks: Blocks) -> tuple[FreeDofs, Blocks] | None:
-    """The scalar system that each component of a vector unknown obeys, if there is one."""
-    field, space = unknown.field, unknown.field.space
-    count = space.V.dofmap.bs
-    if field.symbol.ufl_shape != (count,) or count == 1 or space.element.is_real or not blocks:
-        return None
-    free = unknown.free.reshape(-1, count)
-    coupled = any(
-        isinstance(n, ufl.classes.CoordinateDerivative) for n in forms.nodes(blocks[0, 0])
-    )
-    if coupled or space.domain.count(np.flatnonzero(free != free[:, :1])):
-        return None
-    scalar = Space(space.domain, space.components[0].element)
-
-    def entry(i: int, j: int) -> ufl.Form:
-        test, trial = (
-            ufl.as_vector([ufl.Argument(scalar.V, number) if k == own else 0 for k in range(count)])
-            for number, own in enumerate((i, j))
-        )
-        form = forms.substitute(
-            blocks[0, 0], {field.test: test, derivatives.argument(field, 1): trial}
-        )
-        return forms.map_integrands(lambda f: expand_indices(expand_derivatives(f)), form)
-
-    if not all(entry(i, j).empty() for i in range(count) for j in range(count) if i != j):
-        return None
-    first = entry(0, 0)
-    if first.empty() or not all(entry(k, k).equals(first) for k in range(1, count)):
-        return None
-    assert np.array_equal(scalar.V.dofmap.list, space.V.dofmap.list)
-    return FreeDofs([(scalar, free[:, 0])]), {(0, 0): first}

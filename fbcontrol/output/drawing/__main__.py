@@ -6,8 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from fbcontrol.domain.paths import atomic
 from fbcontrol.output.drawing import charts
-from fbcontrol.output.files import atomic, read_json
+from fbcontrol.output.files import read_json
 from fbcontrol.output.folder import FIGURES, SERIES, collection, is_plain_name, load
 
 type Painter = Callable[..., None]
