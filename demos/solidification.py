@@ -16,6 +16,7 @@ from fbcontrol.physics import Material, Phase, stefan
 
 MESHES = Path(__file__).parents[1] / "meshes"
 START, HEIGHT = 0.1, 0.5  # Of the front and of the top, in the mesh.
+KNOTS = 9  # The cooling is linear in time between them.
 K_SOLID, K_LIQUID, LATENT_HEAT = 2.0, 1.0, 2.0
 METAL = Material(solid=Phase(K_SOLID), liquid=Phase(K_LIQUID), latent_heat=LATENT_HEAT)
 
@@ -33,7 +34,7 @@ class Settings(fb.Settings):
 
 def mould(m: fb.Model, s: Settings, constant: bool = False) -> None:
     """The cooling varies along the bottom and in time, or is one `constant` number."""
-    varying = {"element": ("Lagrange", 1), "on": "bottom"}
+    varying = {"element": ("Lagrange", 1), "on": "bottom", "time": KNOTS}
     kind = {"time": "constant"} if constant else varying
     cooling = m.control("cooling", initial=s.max_cooling / 2, lower=0, upper=s.max_cooling, **kind)
 
@@ -80,7 +81,7 @@ def case(s: Settings) -> fb.Case:
 
     end = START + s.speed * s.dt * s.steps
     target = [(0, end), (1, end)]
-    return fb.Case(problem, metrics=metrics, target=target, figures=figures, max_evaluations=50)
+    return fb.Case(problem, metrics=metrics, target=target, figures=figures, max_evaluations=40)
 
 
 if __name__ == "__main__":

@@ -55,7 +55,9 @@ def neumann_one_phase(cells: int = 40, steps: int = 200) -> list[Comparison]:
         stefan(m, T, Material(liquid=Phase()), fixed="wall", temperatures={"wall": 1})
 
     domain = slab(cells, 2 * lam * start**0.5)
-    run = fb.Problem(describe, domain, dt=(1 - start) / steps, steps=steps, scheme="bdf2").simulate()
+    run = fb.Problem(
+        describe, domain, dt=(1 - start) / steps, steps=steps, scheme="bdf2"
+    ).simulate()
     return [Comparison("front position", run.final.boundary_points("front").item(), 2 * lam, 1e-3)]
 
 
@@ -209,8 +211,12 @@ CASES: dict[str, Case] = {
     "neumann-one-phase": neumann_one_phase,
     "neumann-two-phases": neumann_two_phases,
     "frank-disc": partial(frank, "annulus.geo", h=0.08, steps=50),
-    "frank-disc-remeshed": partial(frank, "annulus.geo", h=0.08, steps=50, remesh=fb.Remeshing(every=10)),
-    "frank-sphere-axisymmetric": partial(frank, "quadrant.geo", h=0.08, steps=50, axisymmetric=True),
+    "frank-disc-remeshed": partial(
+        frank, "annulus.geo", h=0.08, steps=50, remesh=fb.Remeshing(every=10)
+    ),
+    "frank-sphere-axisymmetric": partial(
+        frank, "quadrant.geo", h=0.08, steps=50, axisymmetric=True
+    ),
     "frank-sphere-3d": partial(frank, "octant.geo", h=0.15, steps=20, tolerance=0.02),
     "gibbs-thomson-disc": critical_radius,
     "gibbs-thomson-sphere": partial(critical_radius, axisymmetric=True),

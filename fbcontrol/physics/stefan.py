@@ -94,10 +94,10 @@ def stefan(
     # ∂T/∂t = −w·∇T. The first pass finds w, and the second then has second order.
     with m.at_start():
         solve_for_speed(-dot(motion.w, grad(T)))
-        m.solve(motion.residual, motion.unknowns, motion.bcs)
+        motion.solve(m)
         solve_for_speed(-dot(motion.w, grad(T)))
 
-    m.solve(motion.residual, motion.unknowns, motion.bcs)
+    motion.solve(m)
     m.move(motion.w)
     if isinstance(material.gibbs_thomson, Real) and material.gibbs_thomson == 0:
         m.solve(heat(m.ddt(T), v), T, [*walls, m.dirichlet(T, material.melting_temperature, front)])
