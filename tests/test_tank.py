@@ -10,8 +10,6 @@ from pytest import approx
 import fbcontrol as fb
 from fbcontrol.paper import PaperProblem, TankAdjoint
 
-pytestmark = pytest.mark.mpi
-
 COARSE = {"h": 0.5, "dt": 0.05, "steps": 12}  # Long steps, so that the surface moves far.
 
 
@@ -28,6 +26,7 @@ def problem():
     return coarse().problem
 
 
+@pytest.mark.mpi
 def test_taylor_rates(problem):
     check = fb.check(problem, uneven(problem), hessian=True)
     assert check.taylor_rates == approx([2] * 3, abs=0.1)
@@ -35,11 +34,13 @@ def test_taylor_rates(problem):
     assert check.passed
 
 
+@pytest.mark.mpi
 def test_the_hessian_is_symmetric(problem):
     c, a, b = (uneven(problem, seed) - 150 for seed in range(3))
     assert problem.hessian(c, a) @ b == approx(problem.hessian(c, b) @ a, rel=1e-9, abs=0)
 
 
+@pytest.mark.mpi
 def test_ranks_agree_though_one_owns_no_inlet_facet(problem):
     s, comm = tank.Settings(**COARSE), MPI.COMM_WORLD
     alone = s.problem(lambda m: tank.tank(m, s), fb.read_mesh(s.mesh, s.h, MPI.COMM_SELF))
@@ -62,6 +63,7 @@ def test_surface_cost_is_the_cost_without_that_of_the_control():
     assert run.cost > 1.01 * free.problem.cost(c)
 
 
+@pytest.mark.mpi
 def test_the_control_lives_on_the_inlet_alone(problem):
     control = problem.controls["c"]
     assert control.shape == (12, 3)
