@@ -48,19 +48,19 @@ def stefan(m: fb.Model, s: Settings, outline: np.ndarray | None = None) -> None:
 
     if outline is None:
         # The paper's cost looks one move ahead, so that the last step's source counts too.
-        X, Y = m.x + m.dt * w
+        X, Y = ahead = m.x + m.dt * w
         misfit = (X / s.a) ** 2 + (Y / s.b) ** 2 - 1
         m.final_cost(misfit ** (2 * s.alpha) / 2 * m.ds(front, degree=8))
-        m.observe_final("misfit", misfit, on=front)
+        m.observe_final("front", ahead, on=front)
     else:
         m.final_cost(physics.region_misfit(m, physics.outline(m, outline)))
     if s.energy is not None:
         m.constrain("energy", inner(c, c), upper=s.energy, when="integrated")
 
 
-def front_of(domain: fb.Domain) -> str | None:
+def front_of(domain: fb.Domain) -> str:
     """The free boundary: the group `front`, or else the whole boundary."""
-    return "front" if "front" in domain.boundaries else None
+    return "front" if "front" in domain.boundaries else "on_boundary"
 
 
 def squares(n: int) -> fb.Domain:
@@ -94,19 +94,47 @@ def case(s: Settings) -> fb.Case:
     if s.adjoint == "paper":
         problem = with_paper_adjoint(problem, s)
 
-    def metrics(run: fb.Simulation) -> dict[str, float]:
-        if outline is not None:
+    if outline is not None:
+
+        def distance(run: fb.Simulation) -> dict[str, float]:
             return {"shape_error": physics.outline_error(run.final, outline, front_of(run.final))}
-        x, y = run.final.boundary_points(front_of(run.final)).T
-        return {
-            "shape_error": np.abs(np.sqrt(run.final_values["misfit"] + 1) - 1).max(),
-            "shape_error_before_last_move": np.abs(np.hypot(x / s.a, y / s.b) - 1).max(),
-        }
+
+        return fb.Case(
+            problem, metrics=distance, color="source", target=outline, max_evaluations=40
+        )
+
+    def metrics(run: fb.Simulation) -> dict[str, float]:
+        final, last_mesh = (np.abs(error).max() for _, error in radial_errors(run, s).values())
+        return {"shape_error": final, "shape_error_before_last_move": last_mesh}
+
+    def figures(draw: fb.Figures) -> None:
+        errors = radial_errors(draw.simulation, s)
+        draw.curves("front", errors, xlabel="angle", ylabel="relative error of the radius")
 
     angle = np.linspace(0, 2 * np.pi, 120, endpoint=False)
     ellipse = np.column_stack([s.a * np.cos(angle), s.b * np.sin(angle)])
-    target = ellipse if outline is None else outline
-    return fb.Case(problem, metrics=metrics, color="source", target=target, max_evaluations=40)
+    return fb.Case(
+        problem,
+        metrics=metrics,
+        color="source",
+        target=ellipse,
+        figures=figures,
+        max_evaluations=40,
+    )
+
+
+def radial_errors(run: fb.Simulation, s: Settings) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """By angle, the error of the front that the cost sees, and that of the mesh one move before."""
+    fronts = {
+        "final front": run.final_values["front"].reshape(-1, 2),
+        "before the last move": run.final.boundary_points(front_of(run.final)),
+    }
+    errors = {}
+    for name, points in fronts.items():
+        scaled = points @ (1 / s.a, 1j / s.b)
+        order = np.argsort(np.angle(scaled))
+        errors[name] = np.angle(scaled[order]), np.abs(scaled[order]) - 1
+    return errors
 
 
 if __name__ == "__main__":

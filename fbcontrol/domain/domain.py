@@ -20,6 +20,9 @@ type Region = str | int | Sequence[str | int]
 
 type Marker = Callable[[Floats], NDArray[np.bool_]]
 
+OUTER = "on_boundary"
+"""The name of the whole outer boundary, in every mesh."""
+
 
 class Domain:
     """A mesh and its named regions.
@@ -109,9 +112,8 @@ class Domain:
 
     def facets(self, region: Region | None) -> Indices:
         """This rank's facets on one or more boundaries, or on the whole outer boundary."""
-        if region is None:
-            return self.exterior
-        return _union(region, self.boundaries, self._numbers[1], "boundary")
+        groups = self.boundaries | {OUTER: self.exterior}
+        return _union(OUTER if region is None else region, groups, self._numbers[1], "boundary")
 
     def is_subdomain(self, region: Region) -> bool:
         """Whether a region is made of cells. A boundary of the same name or number comes first."""
