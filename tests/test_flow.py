@@ -6,7 +6,6 @@ import flow_cases
 import numpy as np
 import pytest
 from cases import central_difference, point_and_directions
-from meshes import bent, box, near, turned
 from mpi4py import MPI
 from pytest import approx
 from ufl import as_vector, dot
@@ -14,6 +13,7 @@ from ufl import as_vector, dot
 import fbcontrol as fb
 from fbcontrol.physics import Fluid, Inflow, Opening, Surface, Wall, free_surface_flow
 from fbcontrol.physics.rigid import free_motions
+from meshes import bent, box, near, turned
 
 WATER = Fluid(1, 1)
 SIDES = ("back", "front")
@@ -26,11 +26,11 @@ def final(describe, domain, dt=0.1, steps=1):
 
 
 COARSE = {
-    "viscous sloshing": lambda: flow_cases.viscous_sloshing(5, 120),
-    "Hopper": lambda: flow_cases.hopper(0.25, 20),
-    "rising bubble": lambda: flow_cases.rising_bubble(0.05, 150),
-    "sessile drop, 60°": lambda: flow_cases.sessile_drop(60, 0.3, 40),
-    "sessile drop, 120°": lambda: flow_cases.sessile_drop(120, 0.3, 40),
+    "viscous-sloshing": lambda: flow_cases.viscous_sloshing(5, 120),
+    "hopper": lambda: flow_cases.hopper(0.25, 20),
+    "rising-bubble": lambda: flow_cases.rising_bubble(0.04, 200),
+    "sessile-drop-60": lambda: flow_cases.sessile_drop(60, 0.3, 40),
+    "sessile-drop-120": lambda: flow_cases.sessile_drop(120, 0.3, 40),
 }
 
 
@@ -56,10 +56,10 @@ def test_surface_tension_is_stable_far_beyond_the_capillary_step():
 
 
 @pytest.mark.mpi
-def test_two_fluids_rest_under_gravity_in_a_closed_vessel_with_curved_cells():
+def test_two_fluids_rest_under_gravity_between_curved_slip_walls():
     def describe(m):
         fluids = [Fluid(3, 1, on="west"), Fluid(1, 1, on="east")]
-        walls = Wall((*SIDES, "top", "bottom"))
+        walls = Wall((*SIDES, "top", "bottom"), slip=math.inf)
         flow = free_surface_flow(m, fluids, [walls, Surface("middle")], gravity=(-2, 0))
         exact = (0.5 - m.x[0]) * (2 + 4 * m.indicator("west"))
         level = m.integral(exact * m.dx) / m.integral(1 * m.dx)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import sloshing
 from pytest import approx
-from scripts import summary
 
 import fbcontrol as fb
+from scripts import summary
 
 COARSE = [f"--set={key}" for key in ("h=0.25", "dt=0.07", "steps=40", "knots=21")]
 

@@ -99,7 +99,7 @@ def rising_bubble(h: float = 0.03, steps: int = 400) -> list[Comparison]:
         boundaries = [Surface("interface", 24.5), Wall("ends"), Wall("sides", slip=math.inf)]
         flow = free_surface_flow(m, fluids, boundaries, gravity=(0, -0.98), method="elastic")
         dx = m.dx("bubble")
-        area, perimeter = m.integral(1 * dx), m.integral(1 * m.dS("interface"))
+        area, perimeter = m.integral(1 * dx), m.integral(1 * m.dS("interface", degree=6))
         m.observe("circularity", ufl.sqrt(2 * np.pi * area) / perimeter)
         m.observe("velocity", m.integral(flow.velocity[1] * dx) / area)
         m.observe("height", m.integral(m.x[1] * dx) / area)
@@ -130,9 +130,9 @@ def sessile_drop(degrees: float, h: float = 0.15, steps: int = 100) -> list[Comp
 
 
 CASES: dict[str, Case] = {
-    "viscous sloshing": viscous_sloshing,
-    "Hopper": hopper,
-    "rising bubble": rising_bubble,
-    "sessile drop, 60°": partial(sessile_drop, 60),
-    "sessile drop, 120°": partial(sessile_drop, 120),
+    "viscous-sloshing": viscous_sloshing,
+    "hopper": hopper,
+    "rising-bubble": rising_bubble,
+    "sessile-drop-60": partial(sessile_drop, 60),
+    "sessile-drop-120": partial(sessile_drop, 120),
 }

@@ -70,7 +70,7 @@ def free_surface_flow(
         raise InputError("Stokes flow has no initial velocity. Leave out initial= or inertia=.")
     g = _vector(m, gravity, "gravity") - _vector(m, acceleration, "acceleration")
     u, v = m.field("u", ("Lagrange", 2, (m.domain.dim,)), initial=initial)
-    unknowns, residual, pressure, source = [u], ufl.Form([]), 0, 0
+    unknowns, residual, pressure, pressure_test = [u], ufl.Form([]), 0, 0
 
     for fluid in fluids:
         rho, mu = _coefficient(m, fluid.density), _coefficient(m, fluid.viscosity)
@@ -83,20 +83,24 @@ def free_surface_flow(
         stokes = 2 * mu * inner(sym(grad(u)), grad(v)) - p * div(v) - q * div(u)
         residual += (stokes - dot(load, v)) * m.dx(fluid.on, degree=_DEGREE)
         unknowns.append(reduced)
-        pressure, source = pressure + _share(m, fluid) * p, source + _share(m, fluid) * q
+        share = _share(m, fluid)
+        pressure, pressure_test = pressure + share * p, pressure_test + share * q
 
     for boundary in boundaries:
         residual += _traction(m, u, v, boundary, fluids, _of(boundaries, Surface))
-    zero_means = {"pressure level": [(pressure, source)] * _is_closed(m.domain, boundaries)}
+    if slippery := _union(wall for wall in _of(boundaries, Wall) if wall.slip):
+        # On a curved wall, u·n vanishes only at the nodes. No pressure may push on the remainder.
+        residual += dot(pressure * v + pressure_test * u, m.n) * m.ds(slippery, degree=_DEGREE + 1)
+
+    # What the equations leave open is given a mean of zero.
+    means = [(pressure, pressure_test)] if _is_closed(m.domain, boundaries) else []
     if not inertia and not any(_holds(boundary) for boundary in boundaries):
-        motions = free_motions(m, _union(_of(boundaries, Wall)))
-        zero_means["rigid force"] = [(dot(u, r), dot(v, r)) for r in motions]
-    for name, pairs in zero_means.items():
-        if pairs:
-            multiplier, test = m.field(name, ("Real", 0, (len(pairs),)))
-            values, variations = map(ufl.as_vector, zip(*pairs, strict=True))
-            residual += (dot(values, test) + dot(multiplier, variations)) * m.dx(degree=_DEGREE)
-            unknowns.append(multiplier)
+        means += [(dot(u, r), dot(v, r)) for r in free_motions(m, _union(_of(boundaries, Wall)))]
+    if means:
+        multiplier, test = m.field("flow multiplier", ("Real", 0, (len(means),)))
+        values, variations = map(ufl.as_vector, zip(*means, strict=True))
+        residual += (dot(values, test) + dot(multiplier, variations)) * m.dx(degree=_DEGREE)
+        unknowns.append(multiplier)
 
     bcs = _conditions(m, u, boundaries)
     if not inertia:
