@@ -39,8 +39,8 @@ def tank(m: fb.Model, s: Settings) -> None:
         "c",  # The pressure's normal derivative.
         element=("Lagrange", 1),
         on="inlet",
-        lower=-np.inf if s.lower is None else s.lower,
-        upper=np.inf if s.upper is None else s.upper,
+        lower=s.lower,
+        upper=s.upper,
         metric=smoothness(1.0),
         cost=smoothness(s.regularization) if s.regularization else None,
     )

@@ -74,6 +74,20 @@ def slip(m):
     m.observe("leak", dot(w, m.n) ** 2 * m.ds(("back", "bottom")))
 
 
+def corners(m):
+    """Data that depend on the unknown, and data that a later slip wall corrects."""
+    w, z = mesh_velocity(m)
+    push = m.control("push", shape=(2,))
+    bcs = [
+        m.dirichlet(w[0], 0.3 * w[1], "back"),
+        m.dirichlet(w, push, "front"),
+        m.slip(w, "bottom"),
+    ]
+    m.solve(inner(grad(w), grad(z)) * m.dx, w, bcs)
+    m.move(w)
+    m.final_cost(dot(m.x, m.x) * m.dx)
+
+
 def multiplier(m):
     """Two fields in one solve, one of them a single number that holds the volume."""
     w, z = mesh_velocity(m)
@@ -159,6 +173,7 @@ CASES = {
     "flow": case(flow),
     "slip": case(slip, partial(box, warp=turned)),
     "slip on curved walls": case(slip, partial(box, warp=bent)),
+    "corners": case(corners, partial(box, warp=turned)),
     "multiplier": case(multiplier),
     "discontinuous": case(discontinuous),
     "interface": case(interface),

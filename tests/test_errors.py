@@ -1,5 +1,7 @@
 """A wrong description is refused with its cause and its fix."""
 
+import math
+
 import numpy as np
 import pytest
 import ufl
@@ -54,7 +56,18 @@ WRONG = {
         lambda m, u, v: (u + m.integral(u * m.dx)) * v * m.dx
     ),
     "Make it with m.dirichlet": solving(mass, lambda m, u: [native_condition(m, u)]),
-    "unknown of the same solve": solving(mass, lambda m, u: [m.dirichlet(u, u**2)]),
+    "never used": also(lambda m, u, v: m.dirichlet(u, 0)),
+    "has two values": solving(mass, lambda m, u: [m.dirichlet(u, m.n[0], "middle")]),
+    "a view or a copy": solving(lambda m, u, v: (u - u.copy()) * v * m.dx),
+    r"for u.sub\(0\)": also(lambda m, u, v: m.final_cost(m.mesh_velocity.sub(0) * m.dx)),
+    "in place of math": solving(lambda m, u, v: (u - math.sin(2 * m.t)) * v * m.dx),
+    "only on facets": also(lambda m, u, v: m.move(m.n)),
+    "no dofs on 'front'": also(lambda m, u, v: m.field("p", ("DG", 1), on="front")),
+    "would miss this move": lambda m, u, v: (
+        m.move(m.x),
+        m.solve(m.ddt(u) * v * m.dx, u),
+        m.move(m.x),
+    ),
     "needs a UFL expression": solving(mass, lambda m, u: [m.dirichlet(u, lambda x: x[0])]),
     r"shape \(\), not \(2,\)": solving(mass, lambda m, u: [m.dirichlet(u, m.x)]),
     "'u' is never solved for": lambda m, u, v: None,
@@ -96,6 +109,7 @@ FAILING = {
     "solve for 'u' failed in step 2: Newton's method stopped": solving(
         lambda m, u, v: (u**2 + u + m.t - 0.6) * v * m.dx
     ),
+    "step 1: it produced NaN": solving(lambda m, u, v: (ufl.sqrt(u) - 1) * v * m.dx),
     "solve for 'u' failed in step 1: it produced NaN": solving(
         lambda m, u, v: (u - ufl.sqrt(-m.t)) * v * m.dx
     ),
@@ -131,3 +145,17 @@ def test_wrong_controls(controls, message):
     problem = described(solving(lambda m, u, v: (u - m.control("c", (3,))[0]) * v * m.dx))
     with pytest.raises(fb.InputError, match=message):
         problem.cost(controls)
+
+
+def test_a_problem_survives_a_singular_trial():
+    def scaled(m, u, v):
+        residual = (m.control("c") * u - 1) * v * m.dx
+        m.solve(residual, u, petsc_options={"pc_type": "lu"})
+        m.final_cost(u * m.dx)
+
+    problem = described(scaled)
+    with pytest.raises(fb.RunError, match="singular"):
+        problem.cost(0)
+    assert problem.cost(4) == pytest.approx(0.25)
+    with pytest.raises(fb.InputError, match="another problem"):
+        described(scaled).evaluate(1, problem.evaluate(1).plan)

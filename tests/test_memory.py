@@ -1,6 +1,7 @@
 """Whatever the memory budget, the derivatives are the same."""
 
 import cases
+import numpy as np
 import pytest
 import stefan_reference
 from cases import point_and_directions
@@ -58,6 +59,21 @@ def test_an_older_evaluation_runs_again():
     expected = older.derivative()
     problem.evaluate(3).derivative()
     assert older.derivative() == approx(expected, rel=1e-11)
+
+
+def test_an_interrupted_sweep_leaves_nothing_behind():
+    problem = stefan_reference.problem(8, memory=0.06)
+    run = problem.evaluate(10)
+    expected = run.derivative()
+
+    def interrupt(sweep, done, total):
+        raise KeyboardInterrupt
+
+    problem.progress = interrupt
+    with pytest.raises(KeyboardInterrupt):
+        run.hessian(np.ones_like(expected))
+    problem.progress = None
+    assert run.derivative() == approx(expected, rel=1e-11)
 
 
 def test_a_budget_below_one_step_is_refused():

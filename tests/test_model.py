@@ -3,6 +3,7 @@
 import cases
 import numpy as np
 import pytest
+import ufl
 from cases import P1, central_difference, point_and_directions
 from mpi4py import MPI
 from pytest import approx
@@ -47,6 +48,30 @@ def test_nothing_leaks_through_slanted_walls(cell):
     run = fb.Problem(cases.slip, domain, dt=0.05, steps=3).simulate(1.0)
     assert run.volume != approx(1, abs=0.01)
     assert run.observables["leak"].max() < 1e-25
+
+
+@pytest.mark.parametrize("warp", [None, turned])
+def test_a_later_slip_condition_keeps_a_contact_point_on_its_wall(warp):
+    def pushed(m):
+        w, z = cases.mesh_velocity(m)
+        bcs = [m.dirichlet(w, [1, 2], "front"), m.slip(w, ("bottom", "top"))]
+        m.solve(ufl.inner(grad(w), grad(z)) * m.dx, w, bcs)
+        m.observe("leak", dot(w, m.n) ** 2 * m.ds(("bottom", "top")))
+        m.observe("speed", dot(w, w) * m.ds("front"))
+
+    found = observed(pushed, box(warp=warp))
+    assert found["leak"] < 1e-25
+    assert found["speed"] > 3
+
+
+def test_dirichlet_data_are_taken_on_the_mesh_that_their_solve_moves():
+    def carried(m):
+        (u, v), (w, z) = m.field("u", P1), cases.mesh_velocity(m)
+        residual = (dot(grad(u), grad(v)) + dot(w - as_vector([1, 0]), z)) * m.dx
+        m.solve(residual, [u, w], [m.dirichlet(u, m.x[0])], move=w)
+        m.observe("mean", u * m.dx)
+
+    assert observed(carried) == approx({"mean": 1.5})
 
 
 def test_a_domain_takes_tags_and_leaves_the_mesh_alone():

@@ -66,3 +66,12 @@ def test_a_direct_solver_takes_over_when_multigrid_fails(monkeypatch):
     monkeypatch.setitem(options._KRYLOV, "ksp_max_it", 1)
     found = fb.Problem(cases.nonlinear, box(n=12), dt=0.05, steps=3).derivative(0.7)
     assert found["g"] == approx(expected["g"], rel=1e-9)
+
+
+def test_newton_converges_in_a_field_that_is_tiny_beside_another():
+    def scales(m):
+        (u, v), (T, q) = m.field("u", cases.P1, initial=9e-6), m.field("T", cases.P1, initial=300)
+        m.solve((((1e6 * u) ** 3 - 8) * 1e-12 * v + (T - 301) * q) * m.dx, [u, T])
+        m.final_cost(1e6 * u * m.dx)
+
+    assert fb.Problem(scales, box(), dt=1, steps=1).cost() == approx(2, rel=1e-10)

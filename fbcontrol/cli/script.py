@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, overload
 
@@ -13,6 +13,7 @@ from fbcontrol.cli.case import Case
 from fbcontrol.cli.failures import exit_on_failure
 from fbcontrol.cli.job import Job
 from fbcontrol.cli.settings import Settings
+from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import InputError, on_root
 from fbcontrol.model.model import Model
 from fbcontrol.output.folder import claim
@@ -52,7 +53,8 @@ def main(
         case: Makes a `Case` from the settings. Without `settings`, it describes a model instead.
         settings: `Settings` or a subclass.
         argv: The arguments, if not those of the process.
-        defaults: Of any of the keys.
+        defaults: Of any of the keys. Without `settings`, `mesh` may also be a `Domain`, and
+            `scheme`, `disk` and `jit_options` go to the `Problem`.
 
     Raises:
         SystemExit: With status 2 on bad input, and 1 on a failed run or a failed check.
@@ -64,6 +66,9 @@ def main(
                 "fb.main takes a function: fb.main(describe, mesh=FILE, dt=..., steps=...), "
                 "or fb.main(case, Settings)."
             )
+        options = {} if settings else _problem_options(defaults)
+        if unknown := set(defaults) - {key.name for key in fields(settings or Settings)}:
+            raise InputError(f"fb.main got defaults for {sorted(unknown)}, which are not keys.")
         arguments = parse_arguments(
             sys.argv[1:] if argv is None else argv,
             replace((settings or Settings)(), **defaults),
@@ -72,7 +77,18 @@ def main(
         )
         out, overwrite, resume = arguments.out, arguments.overwrite, arguments.resume
         on_root(comm, lambda: claim(out, overwrite=overwrite, resume=resume))
-        built = case(arguments.settings) if settings else Case(arguments.settings.problem(case))
+        chosen = arguments.settings
+        built = case(chosen) if settings else Case(chosen.problem(case, **options))
         if not isinstance(built, Case):
             raise InputError(f"the case function must return an fb.Case, not {built!r}.")
         Job(built, arguments).run()
+
+
+def _problem_options(defaults: dict[str, Any]) -> dict[str, Any]:
+    """Take out of a plain script's defaults what is no key, but an argument of the problem."""
+    options: dict[str, Any] = {
+        key: defaults.pop(key) for key in ("scheme", "disk", "jit_options") if key in defaults
+    }
+    if isinstance(defaults.get("mesh"), Domain):
+        options["domain"] = defaults.pop("mesh")
+    return options

@@ -49,7 +49,7 @@ class Watch:
             places = domain.comm.allgather(domain.points[cells].mean(axis=1)[:1])
             raise RunError(
                 f"The mesh tangled {when}: a cell inverted at {_text(np.vstack(places)[0])}. "
-                "Take a smaller dt or a gentler control, or turn on remeshing."
+                "Take a smaller dt or a gentler control, or a higher threshold for remeshing."
             )
         if (place := self._crossing()) is not None:
             raise RunError(

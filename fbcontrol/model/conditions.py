@@ -1,28 +1,27 @@
-"""Boundary conditions: given values, and slip along walls of any direction."""
+"""Boundary conditions: given values, and slip along walls of any direction.
 
-from collections.abc import Sequence
+Values that are known before a solve take their dofs out of it. All other conditions stay in it,
+held by Lagrange multipliers at the nodes.
+"""
+
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import basix.ufl
 import numpy as np
 import ufl
 
-from fbcontrol.domain.data import Floats, Indices
-from fbcontrol.domain.distribution import facet_nodes
-from fbcontrol.domain.domain import Domain, Region
+from fbcontrol.domain.domain import Region
 from fbcontrol.domain.spaces import Mask
 from fbcontrol.errors import InputError
-from fbcontrol.model import forms
+from fbcontrol.model import forms, walls
 from fbcontrol.model.interpolation import Part, fill, over_facets, trace_of
 from fbcontrol.model.operations import Combination, Term
 from fbcontrol.model.program import Program
-from fbcontrol.model.variables import Expr, Field
-
-_CORNER = 0.07
-"""Walls meet in a corner or an edge if their normals spread by more than this: about 30°."""
+from fbcontrol.model.variables import Expr, Field, Variable
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dirichlet:
     """part = value on a boundary."""
 
@@ -31,7 +30,7 @@ class Dirichlet:
     region: Region | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Slip:
     """part · n = velocity · n on a boundary."""
 
@@ -45,153 +44,159 @@ type Condition = Dirichlet | Slip
 
 @dataclass(frozen=True)
 class Multiplier:
-    """An extra unknown that enforces slip, and what it adds to the residual."""
+    """An extra unknown that enforces a condition, and what it adds to the residual."""
 
     field: Field
     free: Mask
     residual: ufl.Form
 
 
-def constrain(
-    program: Program, field: Field, conditions: Sequence[Condition], unknowns: Sequence[Field]
-) -> tuple[Mask, Field | None, list[Multiplier]]:
-    """Emit the boundary data of one unknown.
+@dataclass(frozen=True)
+class Constraints:
+    """The conditions on one unknown.
 
-    A dof belongs to the last Dirichlet condition that covers it, and to slip only if none does.
-
-    Returns:
-        The free dofs, the field that holds the values of the others, and the multipliers.
+    Attributes:
+        free: The dofs that the solve decides.
+        data: The field that holds the values of the others, or None for zero.
+        walls: Slip conditions, with the dofs whose data they must correct: where they come after
+            a Dirichlet condition and meet it.
     """
-    space = field.space
+
+    free: Mask
+    data: Field | None
+    multipliers: list[Multiplier]
+    walls: list[tuple[list[Slip], Mask]]
+
+
+def constrain(
+    program: Program, field: Field, conditions: Sequence[Condition], solved: Collection[Variable]
+) -> Constraints:
+    """Emit the boundary data of one unknown. Where conditions meet, the later one holds.
+
+    Args:
+        program: The description.
+        field: The unknown.
+        conditions: Its conditions.
+        solved: All that the solve changes, the positions too if it moves the mesh.
+    """
+    space, domain = field.space, program.domain
+    where = f"The boundary condition for {field.name!r}"
     free = space.mask(field.region) if field.region is not None else np.ones(space.size, dtype=bool)
+    unclaimed, given, under_walls = free.copy(), np.zeros_like(free), np.zeros_like(free)
     terms: list[Term] = []
-    offset = np.zeros(space.size)
-    for condition in reversed([c for c in conditions if isinstance(c, Dirichlet)]):
-        where = f"The Dirichlet condition for {field.name!r}"
-        dofs = _dofs(program.domain, condition, where)
-        _refuse_unknowns(program, condition.value, unknowns, where)
-        new_terms, new_offset = fill(
-            program, condition.part, condition.value, dofs & free, where, condition.region, True
-        )
-        terms, offset, free = terms + new_terms, offset + new_offset, free & ~dofs
-    data = None
-    if terms or program.domain.count(np.flatnonzero(offset)):
-        data = program.add(field.like(f"boundary values of {field.name}"))
-        program.emit(Combination(data, terms, offset))
-
-    oblique = []
-    for slip in (c for c in conditions if isinstance(c, Slip)):
-        _dofs(program.domain, slip, f"The slip condition for {field.name!r}")
-        if slip.velocity is None and (normal := _normal_dofs(program.domain, slip)) is not None:
-            free = free & ~normal
+    offset, multipliers = np.zeros(space.size), []
+    oblique: dict[Part, list[Slip]] = {}
+    for condition in reversed(conditions):
+        part, facets = condition.part, domain.facets(condition.region)
+        part.require_continuous(where)
+        dofs = space.facet_mask(facets, part.components) & unclaimed
+        if isinstance(condition, Slip):
+            at_rest = condition.velocity is None
+            normal = walls.normal_components(space, part.components, facets) if at_rest else None
+            if normal is None:
+                oblique.setdefault(part, []).append(condition)
+                under_walls |= dofs
+            else:
+                free, unclaimed = free & ~(dofs & normal), unclaimed & ~normal
+            continue
+        unclaimed &= ~dofs
+        if _depends_on(program, condition.value, solved, where):
+            multipliers.append(_value_multiplier(program, condition, dofs, where))
         else:
-            oblique.append(slip)
-    by_part = {id(slip.part.components[0]): slip.part for slip in oblique}
-    multipliers = [
-        _multiplier(program, [s for s in oblique if id(s.part.components[0]) == key], free)
-        for key in by_part
-    ]
-    return free, data, multipliers
-
-
-def _dofs(domain: Domain, condition: Condition, where: str) -> Mask:
-    part = condition.part
-    dofs = part.field.space.facet_mask(domain.facets(condition.region), part.components)
-    if not domain.count(np.flatnonzero(dofs)):
-        raise InputError(
-            f"{where} finds no dofs on the boundary, because the element is discontinuous. "
-            "Impose the condition weakly, with an m.ds term."
-        )
-    return dofs
-
-
-def _refuse_unknowns(program: Program, value: Expr, unknowns: Sequence[Field], where: str) -> None:
-    named = program.variables_in(forms.as_expression(value, where))
-    for variable in named + program.deferred_inputs(named):
-        if variable in unknowns:
-            raise InputError(
-                f"{where} depends on {variable.name!r}, an unknown of the same solve. Use "
-                "m.old of it, or impose the condition weakly or with a field on the boundary."
+            new_terms, new_offset = fill(
+                program, part, condition.value, dofs, where, condition.region, True
+            )
+            terms, offset, free, given = (
+                terms + new_terms,
+                offset + new_offset,
+                free & ~dofs,
+                given | dofs,
             )
 
-
-def _normals(domain: Domain, facets: Indices) -> Floats:
-    """A unit normal of each facet, of either sign."""
-    vertices = domain.points[domain.facet_vertices(facets)]
-    edges = vertices[:, 1 : domain.dim] - vertices[:, :1]
-    if domain.dim == 1:
-        return np.ones((len(facets), 1))
-    normals = edges[:, 0, ::-1] * (1, -1) if domain.dim == 2 else np.cross(edges[:, 0], edges[:, 1])
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
-
-
-def _normal_dofs(domain: Domain, slip: Slip) -> Mask | None:
-    """The normal components on a wall whose facets all face along axes. None for other walls."""
-    facets = domain.facets(slip.region)
-    extents = np.ptp(domain.points[facet_nodes(domain.mesh, facets)], axis=1)
-    flat = extents <= 1e-11 * extents.max(axis=1, keepdims=True)
-    if domain.count(facets[~flat.any(axis=1)]):
-        return None
-    space = slip.part.field.space
-    masks = [space.facet_mask(facets[flat[:, k]], [c]) for k, c in enumerate(slip.part.components)]
-    return np.logical_or.reduce(masks)
+    data = None
+    if terms or domain.count(np.flatnonzero(offset)):
+        data = program.add(field.like(f"boundary values of {field.name}"))
+        program.emit(Combination(data, terms, offset))
+    corrections = []
+    for part, slips in oblique.items():
+        multipliers += slip_multipliers(program, slips, field, unclaimed)
+        corners = under_walls & given & _at_nodes_without(part, unclaimed)
+        if data and domain.count(np.flatnonzero(corners)):
+            corrections.append((slips, corners))
+    return Constraints(free, data, multipliers, corrections)
 
 
-def _multiplier(program: Program, slips: list[Slip], free: Mask) -> Multiplier:
-    """Constrain each node by Σ n (n·u) = 0, summed over the wall facets around it.
+def _depends_on(program: Program, value: Expr, solved: Collection[Variable], where: str) -> bool:
+    value = forms.as_expression(value, where)
+    geometric = ufl.classes.GeometricQuantity | ufl.classes.Derivative
+    if program.positions in solved and any(isinstance(n, geometric) for n in forms.nodes(value)):
+        return True
+    named = program.variables_in(value)
+    return any(variable in solved for variable in named + program.deferred_inputs(named))
 
-    The sum has rank 1 on a smooth wall, 2 along an edge and in a plane corner, and 3 in a solid
-    one. The multiplier has as many free components, so that the system stays regular.
-    """
-    part, domain = slips[0].part, program.domain
-    space, element = part.field.space, part.components[0].element
-    on_facets = basix.ufl.element("Lagrange", domain.cell_type, *trace_of(element))
-    force = program.field(
-        f"wall force on {part.field.name}", basix.ufl.blocked_element(on_facets, (domain.dim,))
+
+def _at_nodes_without(part: Part, dofs: Mask) -> Mask:
+    """The part's dofs at the nodes where none of its components is in `dofs`."""
+    space, result = part.field.space, np.zeros_like(dofs)
+    by_component = np.array([space.cell_dofs(component) for component in part.components])
+    result[by_component] = ~dofs[by_component].any(axis=0)
+    return result
+
+
+def _multiplier_field(program: Program, part: Part, shape: tuple[int, ...]) -> Field:
+    """A field with the part's nodes on facets. It starts each solve from zero."""
+    degree, variant = trace_of(part.components[0].element)
+    element = basix.ufl.element("Lagrange", program.domain.cell_type, degree, variant, shape=shape)
+    field = program.field(f"boundary force on {part.field.name}", element)
+    program.emit(Combination(field, []))
+    return field
+
+
+def _carried_to(field: Field, part: Part, dofs: Mask) -> Mask:
+    """A mask on the part's dofs, as one on those of a multiplier with as many components."""
+    carried = np.zeros(field.space.size, dtype=bool)
+    for component, own in zip(part.components, field.space.components, strict=True):
+        places = field.space.cell_dofs(own)
+        carried[places] = dofs[part.field.space.cell_dofs(component)[:, : places.shape[1]]]
+    return carried
+
+
+def _value_multiplier(program: Program, condition: Dirichlet, dofs: Mask, where: str) -> Multiplier:
+    part, element = condition.part, condition.part.components[0].element
+    if any(component.element != element for component in part.components):
+        raise InputError(f"{where} covers several elements. Give one condition for each part.")
+    force = _multiplier_field(program, part, (len(part.components),))
+    misfit = part.of_function(part.field.symbol) - ufl.as_vector(
+        part.entries(condition.value, where)
     )
-    program.carried.append(force)
-    indices = [i for c in part.components for i, own in enumerate(space.components) if own is c]
-    u, v = (ufl.as_vector([w[i] for i in indices]) for w in (part.field.symbol, part.field.test))
-    n = ufl.FacetNormal(domain.mesh)
-    residual = ufl.Form([])
-    for slip in slips:
-        relative = u if slip.velocity is None else u - forms.as_expression(slip.velocity, "m.slip")
-        work = ufl.dot(force.symbol, n) * ufl.dot(v, n) + ufl.dot(relative, n) * ufl.dot(
-            force.test, n
-        )
-        residual += over_facets(program, work, slip.region, element)
+    work = ufl.dot(force.symbol, part.of_function(part.field.test)) + ufl.dot(misfit, force.test)
+    residual = over_facets(program, work, condition.region, element)
+    return Multiplier(force, _carried_to(force, part, dofs), residual)
 
-    movable = np.zeros(force.space.size, dtype=bool)
-    for component, own in zip(part.components, force.space.components, strict=True):
-        dofs = force.space.cell_dofs(own)
-        movable[dofs] = free[space.cell_dofs(component)[:, : dofs.shape[1]]]
+
+def slip_multipliers(
+    program: Program, slips: list[Slip], field: Field, movable: Mask
+) -> list[Multiplier]:
+    """The multipliers that make `field`, a field like that of the conditions, obey them."""
+    part, domain = slips[0].part, program.domain
+    u, v = part.of_function(field.symbol), part.of_function(field.test)
+    normal_force, force = (_multiplier_field(program, part, shape) for shape in ((), (domain.dim,)))
     facets = np.unique(np.concatenate([domain.facets(slip.region) for slip in slips]))
-    return Multiplier(force, _independent(_spread_of_normals(force, facets), movable), residual)
+    masks = walls.constrained_directions(force.space, facets, _carried_to(force, part, movable))
 
+    def work(multiplier: Field, slip: Slip) -> ufl.Form:
+        relative = u if slip.velocity is None else u - forms.as_expression(slip.velocity, "m.slip")
 
-def _spread_of_normals(force: Field, facets: Indices) -> Floats:
-    """The mean of n nᵀ over the facets around each node: (node, axis, axis)."""
-    space, domain = force.space, force.space.domain
-    facets = facets[facets < domain.mesh.topology.index_map(domain.dim - 1).size_local]
-    normals = _normals(domain, facets)
-    sums = np.zeros((space.size // domain.dim, domain.dim, domain.dim))
-    nodes = space.facet_dofs(facets, space.components[0]) // domain.dim
-    np.add.at(sums, nodes, (normals[:, :, None] * normals[:, None, :])[:, None])
-    for k in range(domain.dim):
-        sums[:, k] = space.shared(space.summed(sums[:, k].ravel())).reshape(-1, domain.dim)
-    return sums / np.maximum(np.trace(sums, axis1=1, axis2=2), 1)[:, None, None]
+        def integrand(n: Expr) -> Expr:
+            push, test = (
+                ufl.dot(f, n) if f.ufl_shape else f for f in (multiplier.symbol, multiplier.test)
+            )
+            return push * ufl.dot(v, n) + ufl.dot(relative, n) * test
 
+        return over_facets(program, integrand, slip.region, part.components[0].element)
 
-def _independent(spread: Floats, movable: Mask) -> Mask:
-    """Per node, the rows of `spread` that constrain movable components: pivoted elimination."""
-    count, dim = spread.shape[:2]
-    nodes, open_ = np.arange(count), movable.reshape(count, dim)
-    rest = spread * open_[:, :, None] * open_[:, None, :]
-    chosen = np.zeros((count, dim), dtype=bool)
-    for _ in range(dim):
-        diagonal = np.diagonal(rest, axis1=1, axis2=2)
-        pivot = np.argmax(diagonal * (1 - 1e-6 * np.arange(dim)), axis=1)  # Ties go to the first.
-        size, row = diagonal[nodes, pivot], rest[nodes, pivot]
-        chosen[nodes, pivot] |= size > _CORNER
-        rest = rest - row[:, :, None] * row[:, None, :] / np.maximum(size, _CORNER)[:, None, None]
-    return chosen.ravel()
+    return [
+        Multiplier(multiplier, mask, sum((work(multiplier, slip) for slip in slips), ufl.Form([])))
+        for multiplier, mask in zip((normal_force, force), masks, strict=True)
+        if domain.count(np.flatnonzero(mask))
+    ]

@@ -38,10 +38,8 @@ def record(
     schedule = stepping.schedule()
     needed = [entry.operation for entry in schedule if not entry.observes]
 
-    for name in program.unsolved.values():
-        raise InputError(
-            f"The field {name!r} is never solved for. Add m.solve or m.assign for it, or remove it."
-        )
+    for complaint in program.pending.values():
+        raise InputError(complaint)
     read = {variable for operation in needed for variable in operation.reads}
     for name, given in program.controls.items():
         if given.variable not in read:

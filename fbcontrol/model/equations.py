@@ -1,16 +1,25 @@
 """The stages that a user writes, turned into operations: solve, assign and move."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import ufl
 
 from fbcontrol.domain.domain import Region
+from fbcontrol.domain.spaces import Mask
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms
-from fbcontrol.model.conditions import Condition, Dirichlet, Slip, constrain
-from fbcontrol.model.interpolation import Part, fill
+from fbcontrol.model.conditions import (
+    Condition,
+    Dirichlet,
+    Multiplier,
+    Slip,
+    constrain,
+    slip_multipliers,
+)
+from fbcontrol.model.interpolation import Part, fill, over_facets
 from fbcontrol.model.operations import Combination, Equation, Motion, Term, Unknown
 from fbcontrol.model.program import Program
 from fbcontrol.model.schemes import Stepping
@@ -32,11 +41,11 @@ def solve(
     where = "The solve for " + ", ".join(repr(field.name) for field in fields)
     residual = forms.prepare(_as_residual(equation, fields), program.regions, where)
     conditions = conditions if isinstance(conditions, list | tuple) else [conditions]  # type: ignore[list-item]
-    for field in fields:
-        program.unsolved.pop(field, None)
+    for used in (*fields, *conditions):
+        program.pending.pop(used, None)
     if move is None:
         if program.current is program.march and stepping.advances(residual):
-            stepping.tick()
+            stepping.advance()
         program.emit(_equation(program, where, residual, fields, conditions, None, petsc_options))
         return
     w = program.variables.get(move)
@@ -103,15 +112,50 @@ def _equation(
                 "not one of its unknowns. Give it to the solve for that field."
             )
     _check_arguments(program, residual, fields, where)
-    dofs = {}
+    solved = [*fields, *([motion.positions] if motion else [])]
+    dofs: dict[Field, tuple[Mask, Field | None]] = {}
+    multipliers = []
     for field in fields:
         own = [condition for condition in conditions if condition.part.field is field]
-        free, data, multipliers = constrain(program, field, own, fields)
-        dofs[field] = free, data
-        for multiplier in multipliers:
-            dofs[multiplier.field] = multiplier.free, None
-            residual += forms.prepare(multiplier.residual, program.regions, where)
+        constraints = constrain(program, field, own, solved)
+        data = constraints.data
+        for slips, corners in constraints.walls:
+            data = _projected(program, where, data, slips, corners)
+        dofs[field] = constraints.free, data
+        multipliers += constraints.multipliers
+    return replace(
+        _coupled(program, where, residual, dofs, multipliers, motion), petsc_options=petsc_options
+    )
 
+
+def _projected(
+    program: Program, where: str, data: Field | None, slips: list[Slip], corners: Mask
+) -> Field:
+    """Emit boundary data that equal `data`, but for the `corners`, where they obey `slips` too."""
+    assert data is not None
+    field, part = program.add(data.like(data.name)), slips[0].part
+    change = ufl.dot(part.of_function(field.symbol - data.symbol), part.of_function(field.test))
+    parts = [
+        over_facets(program, change, slip.region, part.components[0].element) for slip in slips
+    ]
+    residual = forms.prepare(sum(parts, ufl.Form([])), program.regions, where)
+    multipliers = slip_multipliers(program, slips, field, corners)
+    program.emit(_coupled(program, where, residual, {field: (corners, data)}, multipliers, None))
+    return field
+
+
+def _coupled(
+    program: Program,
+    where: str,
+    residual: ufl.Form,
+    dofs: dict[Field, tuple[Mask, Field | None]],
+    multipliers: list[Multiplier],
+    motion: Motion | None,
+) -> Equation:
+    """The equation for fields, given with their free dofs and their data, and for multipliers."""
+    dofs = dofs | {multiplier.field: (multiplier.free, None) for multiplier in multipliers}
+    for multiplier in multipliers:
+        residual += forms.prepare(multiplier.residual, program.regions, where)
     named = program.inputs(residual)
     for variable in program.deferred_inputs(named):
         if variable in dofs or (motion and variable is motion.positions):
@@ -129,7 +173,7 @@ def _equation(
         forms.check_linear(block, field.test, where)
         unknowns.append(Unknown(field, block, free, data))
     inputs = [variable for variable in named if variable not in dofs]
-    return Equation(where, unknowns, inputs, motion, petsc_options=petsc_options)
+    return Equation(where, unknowns, inputs, motion)
 
 
 def _check_arguments(program: Program, residual: ufl.Form, fields: list[Field], where: str) -> None:

@@ -14,7 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fbcontrol.errors import InputError
 from fbcontrol.model.measures import Regions
-from fbcontrol.model.variables import Expr
+from fbcontrol.model.variables import Expr, Function
 
 # What UFL expresses through x and the Jacobian. It takes all other geometry to stand still.
 _DIFFERENTIABLE = (
@@ -137,6 +137,23 @@ def _check(integral: ufl.Integral, regions: Regions, where: str) -> None:
             raise InputError(
                 f"{where} uses {type(node).__name__}, which UFL differentiates wrongly when the "
                 "mesh moves. Use m.h for the size of a cell."
+            )
+        if isinstance(node, Function) and not node.is_field:
+            raise InputError(
+                f"{where} uses a view or a copy of a field, which cannot be differentiated. Write "
+                "u[0] or ufl.split(u) for u.sub(0) or u.split(), and m.old(u) for u.copy()."
+            )
+        if isinstance(node, classes.GeometricFacetQuantity) and integral.integral_type() == "cell":
+            raise InputError(
+                f"{where} uses {type(node).__name__} inside cells, but it exists only on facets. "
+                "Solve for a field that equals it on the boundary: m.dirichlet(w, speed * m.n)."
+            )
+        if (
+            isinstance(node, classes.CellVolume | classes.FacetArea)
+            and not mesh.is_piecewise_linear_simplex_domain()
+        ):
+            raise InputError(
+                f"{where} uses {type(node).__name__} on cells that are not affine. Use m.h."
             )
         if node._ufl_is_terminal_ and any(d != mesh for d in ufl.domain.extract_domains(node)):
             raise InputError(

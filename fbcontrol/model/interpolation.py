@@ -28,7 +28,7 @@ class Part:
     """A field or some of its components, as the user named them: `u`, `u[0]`, `split(up)[0]`."""
 
     field: Field
-    components: list[Component]
+    indices: tuple[int, ...]
     shape: tuple[int, ...]
 
     @classmethod
@@ -38,14 +38,35 @@ class Part:
         entries = [_entry(entry) for entry in _entries(target)]
         field = program.variables.get(entries[0][0])
         if not isinstance(field, Field) or any(of is not field.symbol for of, _ in entries):
-            raise InputError(f"{where} acts on a field or its components, such as u or u[0].")
+            raise InputError(
+                f"{where} acts on a field or a part of it. Write u, u[0] or ufl.split(u)[0], "
+                "not u.sub(0)."
+            )
         components = field.space.components
         if len(components) != np.prod(field.symbol.ufl_shape):
             raise InputError(
                 f"{where} needs an element with one scalar per component, which {field.name!r} "
                 "does not have. Impose the values weakly, in m.solve."
             )
-        return cls(field, [components[index] for _, index in entries], target.ufl_shape)
+        return cls(field, tuple(index for _, index in entries), target.ufl_shape)
+
+    @property
+    def components(self) -> list[Component]:
+        """The scalar elements of the part."""
+        return [self.field.space.components[index] for index in self.indices]
+
+    def of_function(self, function: Expr) -> Expr:
+        """The same components of a function like the field, as a vector."""
+        entries = _entries(function)
+        return ufl.as_vector([entries[index] for index in self.indices])
+
+    def require_continuous(self, where: str) -> None:
+        """Refuse elements whose values on facets are not those of their nodes there."""
+        if not all(c.element in ufl.H1 and not c.element.is_real for c in self.components):
+            raise InputError(
+                f"{where} needs a continuous element on the boundary. Use a Lagrange element, "
+                "or impose the condition weakly, with an m.ds term."
+            )
 
     def entries(self, value: Expr, where: str) -> list[Expr]:
         """The scalar for each component. A single number stands for all of them."""
@@ -75,9 +96,16 @@ def trace_of(element: Element) -> tuple[int, basix.LagrangeVariant]:
 
     It is the element itself, or, since a bubble vanishes there, its Lagrange part.
     """
-    degree = len(element.entity_closure_dofs[1][0]) - 1 if element.entity_dofs[0][0] else 1
+    degree = len(element.entity_closure_dofs[1][0]) - 1
     unset = element.lagrange_variant == basix.LagrangeVariant.unset
     return degree, basix.LagrangeVariant.gll_warped if unset else element.lagrange_variant
+
+
+def _is_nodal(element: Element) -> bool:
+    """Whether the dofs are values at points. Into other elements, data are projected."""
+    if element.is_real or element.is_quadrature:
+        return element.is_real
+    return element.basix_element.interpolation_is_identity
 
 
 def at_nodes(measure: Measure, element: Element) -> Measure:
@@ -107,7 +135,7 @@ def interpolate(
     """Emit field = value, on facets or on cells. Returns the dofs set; the others become zero."""
     space, element = field.space, field.space.components[0].element
     difference = ufl.inner(field.symbol - value, field.test)
-    nodal = facets or element.is_real or element.basix_element.interpolation_is_identity
+    nodal = facets or _is_nodal(element)
     if facets:
         residual = over_facets(program, difference, region, element)
         free = space.facet_mask(program.domain.facets(region))
@@ -137,12 +165,14 @@ def fill(
         The terms and the offset of a `Combination` into the part's space.
     """
     space = part.field.space
+    if facets:
+        part.require_continuous(where)
     terms, offset = [], np.zeros(space.size)
     pairs = zip(part.components, part.entries(value, where), strict=True)
     for element, group in groupby(pairs, key=lambda pair: pair[0].element):
         components, entries = zip(*group, strict=True)
         numbers = all(isinstance(e, classes.Zero | classes.RealValue) for e in entries)
-        nodal = facets or element.is_real or element.basix_element.interpolation_is_identity
+        nodal = facets or _is_nodal(element)
         if numbers and nodal:
             for component, entry in zip(components, entries, strict=True):
                 offset[space.cell_dofs(component)] = float(entry)

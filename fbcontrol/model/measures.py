@@ -56,7 +56,7 @@ class Regions:
         packed = fem.compute_integration_domains(
             fem.IntegralType[kind], domain.mesh.topology, entities.astype(np.int32)
         )
-        if kind != "interior_facet":
+        if kind != "interior_facet" or plus is EITHER_SIDE:
             return packed
         return self._oriented(np.array(packed).reshape(-1, 2, 2), region, plus)
 
@@ -78,6 +78,9 @@ class Regions:
         sides[swap] = sides[swap, ::-1]
         return sides
 
+
+EITHER_SIDE = "either side"
+"""The side "+" of an integrand that is continuous."""
 
 ONE_CELL = "a single cell"
 """The region over which an expression that is constant in space is evaluated."""

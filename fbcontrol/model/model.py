@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Literal
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -50,8 +49,7 @@ class Model:
         self._program, self._stepping = program, stepping
         self.domain, self.mesh = program.domain, program.domain.mesh
         self.x, self.n = program.positions.symbol, ufl.FacetNormal(self.mesh)
-        volume = abs(ufl.JacobianDeterminant(self.mesh)) * basix.cell.volume(self.mesh.basix_cell())
-        self.h = volume ** (1 / self.domain.dim)
+        self.h = program.cell_volume ** (1 / self.domain.dim)
         self.dt, self.times = program.dt, program.times
         self.t = program.table("the time", self.times).symbol
         self.dx, self.ds, self.dS = program.dx, program.ds, program.dS
@@ -72,7 +70,11 @@ class Model:
         program = self._program
         field = program.fields[name] = program.field(program.claim(name), element, on)
         program.carried.append(field)
-        program.unsolved[field] = name
+        program.pending[field] = (
+            f"The field {name!r} is never solved for. Add m.solve or m.assign for it, or remove it."
+        )
+        if on is not None and not self.domain.count(np.flatnonzero(field.space.mask(on))):
+            raise InputError(f"The field {name!r} has no dofs on {on!r}. Use a continuous element.")
         if initial is not None:
             where = f"The initial value of {name!r}"
             with self.at_start():
@@ -88,8 +90,8 @@ class Model:
         on: Region | None = None,
         time: Time = "steps",
         initial: ArrayLike = 0.0,
-        lower: ArrayLike = -np.inf,
-        upper: ArrayLike = np.inf,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         rate: float | None = None,
         metric: Norm = _L2,
         cost: Norm | None = None,
@@ -110,6 +112,7 @@ class Model:
             metric: The norm in which the optimiser measures steps and gradients.
             cost: Adds half the square of this norm to the cost.
         """
+        lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
         control = Control(name, shape, initial, lower, upper, rate, metric, cost)
         return declare_control(self._program, control, element, on, time)
 
@@ -144,16 +147,23 @@ class Model:
         """The condition u = value on a boundary (default: the outer one), for `solve`.
 
         `u` is a field or a part of it: `u[0]`, `ufl.split(up)[0]`. `value` may depend on position,
-        normal, time, controls and other fields. Where two conditions meet, the later one holds.
+        normal, time, controls and any fields. Where two conditions meet, the later one holds.
         """
-        return Dirichlet(Part.of(u, self._program, "m.dirichlet"), value, on)
+        return self._awaited(Dirichlet(Part.of(u, self._program, "m.dirichlet"), value, on))
 
     def slip(self, u: Expr, on: Region | None = None, *, velocity: Expr | None = None) -> Condition:
         """The condition u·n = 0 on a wall at rest, or u·n = velocity·n on any wall, for `solve`."""
         part = Part.of(u, self._program, "m.slip")
         if part.shape != (self.domain.dim,):
             raise InputError(f"m.slip needs a vector of {self.domain.dim} components.")
-        return Slip(part, velocity, on)
+        return self._awaited(Slip(part, velocity, on))
+
+    def _awaited(self, condition: Condition) -> Condition:
+        self._program.pending[condition] = (
+            f"A boundary condition for {condition.part.field.name!r} is never used. "
+            "Give it to the solve: m.solve(F, u, [condition])."
+        )
+        return condition
 
     def solve(
         self,
@@ -181,7 +191,7 @@ class Model:
         """The stage: interpolate `value` into a field or a part of it, maybe in a region."""
         part = Part.of(u, self._program, "m.assign")
         equations.assign(self._program, part, value, on, f"The assignment to {part.field.name!r}")
-        self._program.unsolved.pop(part.field, None)
+        self._program.pending.pop(part.field, None)
 
     def move(self, velocity: Expr) -> None:
         """The stage: move the nodes over one step with a velocity, a field or any expression."""

@@ -13,7 +13,7 @@ from fbcontrol.domain.spaces import Element, Space, as_element
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms
 from fbcontrol.model.controls import Input
-from fbcontrol.model.measures import ONE_CELL, Measure, Regions
+from fbcontrol.model.measures import EITHER_SIDE, ONE_CELL, Measure, Regions
 from fbcontrol.model.operations import Constraint, Integral, Operation, Output, Scheduled
 from fbcontrol.model.variables import Expr, Field, Parameter, Positions, Variable
 
@@ -25,7 +25,7 @@ class Program:
         body: The operations in the order of the description.
         closing: The operations that measure the state at the end of a step.
         carried: The fields whose values pass from one step to the next.
-        unsolved: The user's fields that no stage has computed so far.
+        pending: The fields and conditions that no stage has used so far, each with its complaint.
         fields: The user's fields and derived fields, by name.
         tables: The parameters that depend on time, with a row for each time level.
     """
@@ -34,7 +34,8 @@ class Program:
         self.domain, self.dt, self.steps = domain, dt, steps
         self.times: Floats = np.arange(steps + 1, dtype=np.float64) * dt
         self.start, self.march, self.end = range(1), range(1, steps + 1), (steps + 1,)
-        self.regions = Regions(domain)
+        self.regions, mesh = Regions(domain), domain.mesh
+        self.cell_volume = abs(ufl.JacobianDeterminant(mesh)) * basix.cell.volume(mesh.basix_cell())
         self.dx, self.ds, self.dS = (
             Measure(kind, self.regions) for kind in ("cell", "exterior_facet", "interior_facet")
         )
@@ -43,7 +44,7 @@ class Program:
         self.outputs: list[Output] = []
         self.constraints: dict[str, Constraint] = {}
         self.controls: dict[str, Input] = {}
-        self.unsolved: dict[Field, str] = {}
+        self.pending: dict[object, str] = {}
         self.carried: list[Field] = []
         self.fields: dict[str, Field] = {}
         self.tables: dict[Parameter, Floats] = {}
@@ -112,14 +113,19 @@ class Program:
         region: Region | None,
         rule: Callable[[Measure], Measure] = lambda m: m,
     ) -> ufl.Form:
-        """The integral over outer and inner facets alike. A side that is not chosen is "+"."""
-        domain, parts = self.domain, []
+        """The integral over outer and inner facets alike, of an expression or a function of n."""
+        domain, form, n = self.domain, ufl.Form([]), ufl.FacetNormal(self.domain.mesh)
+        outer, inner = (
+            (integrand, integrand)
+            if isinstance(integrand, ufl.classes.Expr)
+            else map(integrand, (n, n("+")))
+        )
         if domain.count(np.intersect1d(domain.facets(region), domain.exterior)):
-            parts.append(integrand * rule(self.ds(region)))
+            form += outer * rule(self.ds(region))
         if domain.is_interface(region):
-            sided = any(isinstance(node, ufl.classes.Restricted) for node in forms.nodes(integrand))
-            parts.append((integrand if sided else integrand("+")) * rule(self.dS(region)))
-        return sum(parts[1:], parts[0])
+            sided = any(isinstance(node, ufl.classes.Restricted) for node in forms.nodes(inner))
+            form += inner * rule(self.dS(region, plus=None if sided else EITHER_SIDE))
+        return form
 
     @contextmanager
     def during(
@@ -174,6 +180,4 @@ class Program:
                 f"{where} must be one number for the whole mesh. "
                 "Make it a scalar, and integrate what varies in space with m.dx, m.ds or m.dS."
             )
-        mesh = self.domain.mesh
-        volume = abs(ufl.JacobianDeterminant(mesh)) * basix.cell.volume(mesh.basix_cell())
-        return expression / volume * self.dx(ONE_CELL, degree=0)
+        return expression / self.cell_volume * self.dx(ONE_CELL, degree=0)

@@ -1,6 +1,6 @@
 """Time schemes: the history of fields, the ALE time derivative, and how the nodes move."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from fbcontrol.errors import InputError
 from fbcontrol.model import forms
 from fbcontrol.model.operations import Clock, Combination, Motion, Scheduled, Term
 from fbcontrol.model.program import Program
-from fbcontrol.model.variables import Expr, Field
+from fbcontrol.model.variables import Expr, Field, Variable
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Stepping:
         self._program, self._scheme = program, scheme
         self._levels = len(scheme.extrapolation)
         self._history: dict[Field, list[Field]] = {}
-        self._moved = False
+        self._moved = self._settled = False
         self._tick: int | None = None
         self.velocity = self._nodal("mesh velocity")
         # A parameter, not a literal, so that another dt needs no new compilation.
@@ -117,10 +117,17 @@ class Stepping:
 
     def advances(self, residual: ufl.Form) -> bool:
         """Whether a residual ties the state to its past."""
-        past = {level for history in self._history.values() for level in history}
-        return not past.isdisjoint(self._program.variables_in(residual))
+        return self._reads_past(self._program.variables_in(residual))
 
-    def tick(self) -> None:
+    def _reads_past(self, variables: Sequence[Variable]) -> bool:
+        return any(level in variables for history in self._history.values() for level in history)
+
+    def advance(self) -> None:
+        """Note a solve that ties the state to its past."""
+        self._settled = self._moved
+        self._pass_time()
+
+    def _pass_time(self) -> None:
         """Let the clock pass to the end of the step here, unless it has done so."""
         if self._tick is None:
             self._tick = len(self._program.body)
@@ -129,9 +136,9 @@ class Stepping:
         """The mesh velocity of the earlier moves in this step."""
         if self._program.current is not self._program.march:
             raise InputError("The mesh moves only in time steps, not in m.at_start or m.at_end.")
-        if self._levels > 1 and self._tick is not None and not self._moved:
+        if self._settled or (self._levels > 1 and self._tick is not None and not self._moved):
             raise InputError(
-                "A second-order step must move the mesh before it solves for the new state. "
+                "m.ddt would miss this move of the mesh, or take it with the wrong order. "
                 "Call m.move before the m.solve that uses m.ddt."
             )
         earlier = [Term(1.0, self.velocity)] if self._moved else []
@@ -157,7 +164,7 @@ class Stepping:
             program.emit(Combination(x, [Term(1.0, x), Term(program.dt, chord)]))
             program.emit(Combination(last_chord, [Term(1.0, chord)]))
             program.emit(Combination(last_w, [Term(1.0, w)]))
-        self.tick()
+        self._pass_time()
 
     @contextmanager
     def implicit_move(self, w: Field) -> Iterator[Motion]:
@@ -165,7 +172,7 @@ class Stepping:
         if self._begin_move():
             raise InputError("A solve that moves the mesh must be the only move of its step.")
         program, x = self._program, self._program.positions
-        self.tick()
+        self.advance()
         leading = np.array([scheme.derivative[0] for scheme in self._by_level], dtype=float)
         motion = Motion(x, w, program.table("weight of the velocity", program.dt / leading))
         if self._levels == 1:
@@ -190,12 +197,20 @@ class Stepping:
             for chain in ([field, *history] for field, history in self._history.items())
             for level in reversed(range(self._levels))
         ]
-        return [
-            Scheduled(Clock(program.tables, lag=1), every),
-            *(Scheduled(shift, program.march) for shift in shifts),
+        # At time 0 there is no past yet, and the present stands in for it.
+        level_out = [Scheduled(shift, program.start) for shift in shifts * self._levels]
+        body = []
+        for entry in [
             *program.body[:tick],
             Scheduled(Clock(program.tables), program.march),
             *program.body[tick:],
-            *(Scheduled(shift, program.start) for shift in shifts * self._levels),
+        ]:
+            early = entry.steps is program.start and self._reads_past(entry.operation.reads)
+            body += [*level_out, entry] if early else [entry]
+        return [
+            Scheduled(Clock(program.tables, lag=1), every),
+            *(Scheduled(shift, program.march) for shift in shifts),
+            *body,
+            *level_out,
             *program.closing,
         ]

@@ -14,6 +14,7 @@ from dolfinx import fem
 from fbcontrol.domain.data import Floats
 from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.domain.spaces import Space
+from fbcontrol.errors import InputError
 
 type Expr = Any
 """A UFL expression, or a number."""
@@ -54,6 +55,34 @@ class _Constant(fem.Constant):
         # again after a remesh has the same signature, and is not compiled again.
         return f"Constant({self.ufl_shape}, {self.count():012d})"
 
+    def __float__(self) -> float:
+        raise InputError(
+            "The time, a control or an integral has no value while the problem is described. "
+            "Use ufl.sin, ufl.exp and so on in place of math and numpy, and m.series for data."
+        )
+
+    def evaluate(self, *_: object) -> float:
+        return float(self)
+
+
+class Function(fem.Function):
+    """A field's function. Its views and copies share the type, so that forms can refuse them."""
+
+    is_field = False
+
+    def sub(self, i: int) -> "Function":
+        return _same_values(super().sub(i))
+
+    def copy(self) -> "Function":
+        return _same_values(super().copy())
+
+    def collapse(self) -> "Function":
+        return _same_values(super().collapse())
+
+
+def _same_values(function: fem.Function) -> Function:
+    return Function(function.function_space, function.x, function.name)
+
 
 class Parameter(Variable):
     """Numbers that are the same all over the mesh, and on every rank."""
@@ -76,7 +105,8 @@ class Field(Variable):
     def __init__(self, name: str, space: Space, region: Region | None = None) -> None:
         super().__init__(name, space.size)
         self.space, self.region = space, region
-        self.symbol = space.function(name)
+        self.symbol = _same_values(space.function(name))
+        self.symbol.is_field = True
         self.test = ufl.TestFunction(self.symbol.function_space)
         self._array = self.symbol.x.array
 

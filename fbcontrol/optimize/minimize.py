@@ -128,6 +128,8 @@ class _Run:
         remarks = ""
         if self.state.point.held and not self._try_final_run():
             remarks += " A fresh run was not possible, so the cost is that of a held plan."
+        elif jump := self.history["jump"][-1]:
+            remarks += f" A fresh remeshing plan changed the last cost by {jump:+.2g}."
         for name, violation in self._violations().items():
             remarks += f" Constraint {name!r} is violated by {violation:.3g}."
         return self._result(status, remarks)

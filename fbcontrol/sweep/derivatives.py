@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from fbcontrol.errors import InputError
 from fbcontrol.model import forms
 from fbcontrol.model.variables import Expr, Field, Parameter, Positions, Variable
 
@@ -28,6 +29,7 @@ def derivative(form: ufl.Form, variable: Variable, direction: Expr) -> ufl.Form:
     if form.empty():
         return form
     if isinstance(variable, Positions):
+        _refuse_second_derivatives(form, variable)
         return ufl.derivative(form, variable.symbol, direction)
     symbol, back = variable.symbol, {}
     if isinstance(variable, Parameter):  # UFL differentiates only with respect to functions.
@@ -39,6 +41,19 @@ def derivative(form: ufl.Form, variable: Variable, direction: Expr) -> ufl.Form:
         lambda integrand: expand_derivatives(ufl.derivative(integrand, symbol, direction)), form
     )
     return forms.substitute(expanded, back) if back else expanded
+
+
+def _refuse_second_derivatives(form: ufl.Form, positions: Positions) -> None:
+    if positions.space.domain.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        return
+    for node in forms.nodes(form):
+        if isinstance(node, ufl.classes.Grad) and not isinstance(
+            node.ufl_operands[0], ufl.classes.FormArgument
+        ):
+            raise InputError(
+                f"UFL has no shape derivative of {node} on curved, quadrilateral or hexahedral "
+                "cells. Integrate it by parts, or m.assign the inner derivative to a field."
+            )
 
 
 def total(terms: Iterable[ufl.Form]) -> ufl.Form:

@@ -43,12 +43,9 @@ class Recorder:
         """The trajectory of `run`, recorded now unless it is the one that is held."""
         if self._trajectory is None or self._trajectory.run is not run:
             self.release()
-            self._trajectory = Trajectory(run)
-            try:
-                self._trajectory.record()
-            except BaseException:
-                self.release()
-                raise
+            trajectory = Trajectory(run)
+            trajectory.record()
+            self._trajectory = trajectory
         return self._trajectory
 
 
@@ -112,8 +109,8 @@ class Evaluation(Outcome):
         """The flat partial derivatives of cost + Σ weights[name] · constraints[name]."""
         seeds, recorder = self._weights(weights or {}), self._recorder
         with self._run.moving():
-            trajectory, recorder.weights = recorder.trajectory(self._run), None
-            derivative = sweeps.adjoint(trajectory, seeds)
+            recorder.weights = None  # Until the sweep has got through.
+            derivative = sweeps.adjoint(recorder.trajectory(self._run), seeds)
         recorder.weights = seeds if self._run.setup.memory.second_order else None
         return (
             derivative
@@ -135,10 +132,8 @@ class Evaluation(Outcome):
             trajectory = recorder.trajectory(self._run)
             if not memory.second_order:
                 trajectory.reserve_for_second_order()
-            known, recorder.weights = (
-                trajectory.tape is not None and _same(seeds, recorder.weights),
-                None,
-            )
+            known = trajectory.tape is not None and _same(seeds, recorder.weights)
+            recorder.weights = None  # Until the sweep has got through.
             action = sweeps.hessian(
                 trajectory, direction, None if known else seeds, self._by_quantity(curvatures)
             )

@@ -9,16 +9,20 @@ from petsc4py import PETSc
 from fbcontrol.domain.data import Floats
 from fbcontrol.errors import RunError
 from fbcontrol.sweep.options import configure, reason_name
+from fbcontrol.sweep.solvers import Solver
 from fbcontrol.sweep.systems import SparseSystem
 
-# The adjoint is exact only at a solution. A step below 1e-8 leaves an error of round-off size.
-_OPTIONS = {
-    "snes_rtol": 1e-14,
+_POLISHED = 1e-9
+"""The last correction to each field, relative to its size. The adjoint is exact only at a root."""
+
+_ADVICE = "Take a smaller dt, better initial values, or other snes options in petsc_options."
+
+_OPTIONS: dict[str, Any] = {
+    "snes_rtol": 1e-10,
     "snes_atol": 1e-300,
-    "snes_stol": 1e-8,
+    "snes_stol": 1e-6,
     "snes_max_it": 40,
     "snes_divergence_tolerance": -3,  # None: the residual starts at zero in a state at rest.
-    "snes_linesearch_maxlambda": 1.0,
     "ksp_type": "preonly",
 }
 
@@ -28,15 +32,16 @@ class _Jacobian:
 
     def __init__(self, system: SparseSystem) -> None:
         self._system = system
+        self.solver: Solver | None = None
         self.error: RunError | None = None
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, image: PETSc.Vec) -> None:
-        image.array[:] = self._system.multiply(x.array_r)
+        image.array[:] = np.nan if self.error else self._system.multiply(x.array_r)
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
         try:
-            solver = self._system.factorise()[0]
-            step.array[:] = self._system.solve_packed(solver, residual.array_r)
+            self.solver = self._system.factorise()[0]
+            step.array[:] = self._system.solve_packed(self.solver, residual.array_r)
         except RunError as error:
             self.error = self.error or error
             step.array[:] = np.nan
@@ -46,7 +51,8 @@ class Newton:
     """Solves for the free dofs of a system."""
 
     def __init__(self, system: SparseSystem, options: Mapping[str, Any]) -> None:
-        self._free, self._context = system.free, _Jacobian(system)
+        self._system, self._free, self._context = system, system.free, _Jacobian(system)
+        self._groups = system.free.labels(by_component=False)
         comm, sizes = system.free.comm, (system.free.size, None)
         self._x = PETSc.Vec().createMPI(sizes, comm=comm)
         self._r = self._x.duplicate()
@@ -66,20 +72,47 @@ class Newton:
         """Leave the unknowns at a root of `residuals`, which reads what `set_free` has set."""
         free, snes = self._free, self._snes
 
-        def function(snes: PETSc.SNES, x: PETSc.Vec, r: PETSc.Vec) -> None:
-            set_free(free.unpack(x.array_r))
-            r.array[:] = free.pack_sum(residuals())
+        def residual(x: Floats) -> Floats:
+            set_free(free.unpack(x))
+            return free.pack_sum(residuals())
 
-        snes.setFunction(function, self._r)
+        snes.setFunction(lambda _, x, r: r.setArray(residual(x.array_r)), self._r)
         snes.setJacobian(lambda _, x, *__: set_free(free.unpack(x.array_r)), self._jacobian)
-        self._x.array[:], self._context.error = free.pack(guess), None
+        self._x.array[:] = free.pack(guess)
+        self._context.error = self._context.solver = None
         snes.solve(None, self._x)
         if self._context.error:
             raise self._context.error
         if (reason := snes.getConvergedReason()) < 0:
             raise RunError(
                 f"Newton's method stopped with {reason_name(PETSc.SNES.ConvergedReason, reason)} "
-                f"after {snes.getIterationNumber()} iterations. Take a smaller dt, start from "
-                "better initial values, or set snes options in petsc_options."
+                f"after {snes.getIterationNumber()} iterations. {_ADVICE}"
             )
-        set_free(free.unpack(self._x.array_r))
+        set_free(free.unpack(self._polished(self._x.array_r.copy(), residual)))
+
+    def _sizes(self, packed: Floats) -> Floats:
+        """The norm of each field's part."""
+        groups, count = self._groups
+        return np.sqrt(self._free.comm.allreduce(np.bincount(groups, packed**2, count)))
+
+    def _polished(self, x: Floats, residual: Callable[[Floats], Floats]) -> Floats:
+        """Take full steps until each field has converged: in SNES's one norm, a small one is lost.
+
+        The first step uses the last factorisation, and is mostly the only one. A field that is
+        zero up to round-off counts as converged once its steps have twice failed to shrink.
+        """
+        if (solver := self._context.solver) is None:
+            return x
+        last, stalls = np.full(self._groups[1], np.inf), np.zeros(self._groups[1])
+        for count in range(_OPTIONS["snes_max_it"]):
+            r = residual(x)
+            solver = self._system.factorise()[0] if count else solver
+            step = self._system.solve_packed(solver, r)
+            x = x - step
+            steps, sizes = self._sizes(step), self._sizes(x)
+            stalls += steps > 0.9 * last
+            noise = np.where(stalls > 1, _POLISHED, 1e-16) * sizes.max()
+            if np.all(steps <= np.maximum(_POLISHED * sizes, noise)):
+                return x
+            last = steps
+        raise RunError(f"Newton's method did not converge in each field. {_ADVICE}")

@@ -14,7 +14,7 @@ from fbcontrol.domain.data import Floats
 from fbcontrol.model import forms
 from fbcontrol.model.controls import Input, Norm
 from fbcontrol.model.program import Program
-from fbcontrol.model.variables import Field
+from fbcontrol.model.variables import Expr, Field
 from fbcontrol.sweep.kernels import Compiler
 
 
@@ -66,9 +66,12 @@ def _forms(field: Field, program: Program) -> tuple[ufl.Form, ufl.Form]:
         return ufl.inner(u, v) * program.dx(region), ufl.inner(
             ufl.grad(u), ufl.grad(v)
         ) * program.dx(region)
-    n = ufl.FacetNormal(domain.mesh)
-    along = ufl.Identity(domain.dim) - ufl.outer(n, n)
-    stiffness = ufl.inner(ufl.dot(ufl.grad(u), along), ufl.dot(ufl.grad(v), along))
+
+    def stiffness(n: Expr) -> Expr:
+        along = ufl.Identity(domain.dim) - ufl.outer(n, n)
+        side = (lambda f: f("+")) if isinstance(n, ufl.classes.Restricted) else (lambda f: f)
+        return ufl.inner(*(ufl.dot(side(ufl.grad(f)), along) for f in (u, v)))
+
     return program.on_facets(ufl.inner(u, v), region), program.on_facets(stiffness, region)
 
 

@@ -66,7 +66,7 @@ def require_communicators(comm: MPI.Comm, remeshes: int) -> None:
     """Stop with a message if MPI is short of communicators for a new mesh. Later it aborts."""
 
     def are_left() -> bool:
-        copies = []
+        copies: list[MPI.Comm] = []
         try:
             copies.extend(comm.Dup() for _ in range(_COMMUNICATORS))
         except MPI.Exception:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fbcontrol.domain.data import Floats
 from fbcontrol.domain.health import Health
+from fbcontrol.errors import InputError
 from fbcontrol.model.operations import Quantity
 from fbcontrol.sweep.segment import Segment
 from fbcontrol.sweep.stages import Arrays, Frame
@@ -75,6 +76,10 @@ class Run:
         progress: Progress | None = None,
         observer: Callable[[Segment, int], None] | None = None,
     ) -> None:
+        if plan and plan._segments[0] is not first:
+            raise InputError(
+                "That plan is of another problem. Use one from this problem's evaluate."
+            )
         self.setup, self.controls, self.progress = first.setup, controls, progress
         self.steps = range(self.setup.steps + 2)
         self.segments = list(plan._segments) if plan else [first]

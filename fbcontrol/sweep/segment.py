@@ -1,5 +1,6 @@
 """A segment: the steps that run on one mesh, with their compiled stages."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
@@ -83,8 +84,12 @@ class Segment:
 
         framed = [o for o in operations.values() if isinstance(o, Equation | Integral)]
         held = {variable for o in framed for variable in (*o.reads, *o.writes)}
+        due = [entry.operation for entry in self._wanted(False) if 1 in entry.steps]
+        writes = Counter(variable for operation in due for variable in operation.writes)
         self.state_bytes = self._bytes(self.state)
-        self.step_bytes = self._bytes(held) + _FRAME_BYTES * len(self._schedule)
+        self.step_bytes = self._bytes(
+            v for v in held for _ in range(writes[v] or 1)
+        ) + _FRAME_BYTES * len(self._schedule)
 
     def _bytes(self, variables: Iterable[Variable]) -> int:
         own = sum(8 * variable.zero.size for variable in variables)

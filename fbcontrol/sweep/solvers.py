@@ -57,6 +57,9 @@ class Solver:
     def _fall_back(self, failure: str) -> None:
         """Change to the next choice of solver, or give up."""
         if not self._choices:
+            # MUMPS does not recover from a failure, and the next matrix may be a good one.
+            self._choices = choose(self._structure, self._given)
+            self._take_next_choice()
             raise RunError(failure)
         if self._matrix.comm.rank == 0:
             warnings.warn(

@@ -1,6 +1,7 @@
 """The matrix of an equation on its free dofs: assembled from blocks, and factorised."""
 
 from collections.abc import Mapping
+from itertools import groupby
 
 import numpy as np
 import ufl
@@ -54,6 +55,19 @@ class FreeDofs:
         first = sum(self.comm.allgather(self.size)[: self.comm.rank])
         numbers = self.unpack(np.arange(self.size) + first + 1.0)
         return [(part - 1).astype(PETSc.IntType) for part in numbers]
+
+    def labels(self, by_component: bool) -> tuple[Indices, int]:
+        """For each row, the number of its component or its sub-element; and their count."""
+        labels, count = [], 0
+        for space in self.spaces:
+            labels.append(np.zeros(space.size))
+            for _, group in groupby(
+                space.components, lambda c: id(c) if by_component else c.element
+            ):
+                for component in group:
+                    labels[-1][space.cell_dofs(component)] = count
+                count += 1
+        return self.pack(labels).astype(np.int16), count
 
     def check_finite(self, packed: Floats) -> Floats:
         """Raise on all ranks if any has NaN."""
@@ -112,7 +126,10 @@ class SparseSystem:
         self._matrix.setType(PETSc.Mat.Type.AIJ)
         self._matrix.setPreallocationCOO(i, j)
         self._pool = SolverPool(
-            self._matrix, own.spaces[0].domain.dim, _labels(own), equation.petsc_options
+            self._matrix,
+            own.spaces[0].domain.dim,
+            own.labels(by_component=True)[0],
+            equation.petsc_options,
         )
 
     def factorise(self, memory: Memory | None = None) -> tuple[Solver, bool]:
@@ -155,13 +172,3 @@ def _pattern(block: Block, rows: Indices, columns: Indices) -> tuple[Indices, In
     i, j = block.places()
     # Columns past the local dofs hold only what other ranks add, and they add it themselves.
     return rows[i], np.pad(columns, (0, 1), constant_values=-1).take(j, mode="clip")
-
-
-def _labels(free: FreeDofs) -> Indices:
-    """For each row, the number of the scalar component that it belongs to."""
-    labels, count = [], 0
-    for space in free.spaces:
-        labels.append(np.zeros(space.size, dtype=np.int16))
-        for component in space.components:
-            labels[-1][space.cell_dofs(component)], count = count, count + 1
-    return free.pack(labels)  # type: ignore[arg-type, return-value]

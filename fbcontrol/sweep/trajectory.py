@@ -62,6 +62,13 @@ class Trajectory:
 
     def record(self) -> None:
         """Run the forward sweep. Stores nothing if new meshes outgrow the budget on the way."""
+        try:
+            self._record()
+        except BaseException:
+            self.release(reuse=True)
+            raise
+
+    def _record(self) -> None:
         run, reserved, slots = self.run, self._tape_bytes(), self._slots()
         if reserved <= self._memory.budget:
             self.tape = []
