@@ -30,7 +30,8 @@ class Flow:
 
     Attributes:
         velocity: The field "u".
-        pressure: The whole pressure, as an expression that jumps between fluids.
+        pressure: The whole pressure, as an expression that jumps between fluids. With inertia,
+            it is known from the first step on.
     """
 
     velocity: fem.Function
@@ -138,7 +139,7 @@ def _traction(
 
 
 def _conditions(m: Model, u: Expr, boundaries: Sequence[Boundary]) -> list[Condition]:
-    """Where they meet, no slip wins over an inflow, and that over slip."""
+    """Where they meet, a wall wins over an inflow."""
     inflows = [m.dirichlet(u, inflow.velocity, inflow.on) for inflow in _of(boundaries, Inflow)]
     walls = _of(boundaries, Wall)
     return inflows + [m.slip(u, w.on) if w.slip else m.dirichlet(u, 0, w.on) for w in walls]
