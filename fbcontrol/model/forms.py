@@ -170,7 +170,9 @@ def _degree(integral: ufl.Integral) -> int:
         return degree
     dim = mesh.topological_dimension - (integral.integral_type() != "cell")
     order = mesh.ufl_coordinate_element().degree
-    return degree + max(dim * order - (dim if mesh.ufl_cell().is_simplex else 1), 0)
+    extra = max(dim * order - (dim if mesh.ufl_cell().is_simplex else 1), 0)
+    # The measure of a curved facet is a square root, and no polynomial.
+    return degree + (extra if integral.integral_type() == "cell" else 3 * extra)
 
 
 def _restricted(node: Expr, where: str, done: dict[Expr, Expr]) -> Expr:

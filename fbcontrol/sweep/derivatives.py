@@ -47,9 +47,8 @@ def _refuse_second_derivatives(form: ufl.Form, positions: Positions) -> None:
     if positions.space.domain.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
         return
     for node in forms.nodes(form):
-        if isinstance(node, ufl.classes.Grad) and not isinstance(
-            node.ufl_operands[0], ufl.classes.FormArgument
-        ):
+        is_gradient = isinstance(node, ufl.classes.Grad | ufl.classes.ReferenceGrad)
+        if is_gradient and not isinstance(node.ufl_operands[0], ufl.classes.FormArgument):
             raise InputError(
                 f"UFL has no shape derivative of {node} on curved, quadrilateral or hexahedral "
                 "cells. Integrate it by parts, or m.assign the inner derivative to a field."

@@ -70,7 +70,8 @@ def choose(structure: Structure, given: Options) -> list[Options]:
 def _direct(structure: Structure) -> Options:
     options = {"ksp_type": "preonly", "pc_type": "cholesky" if structure.symmetric else "lu"}
     if structure.positive and structure.rows <= SMALL and structure.ranks == 1:
-        return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
+        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
+        return options | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
     return options | {
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_7": 5 if structure.dim == 3 else 2,  # METIS, or approximate minimum fill.
