@@ -10,7 +10,7 @@ from pytest import approx
 from ufl import as_vector, sin
 
 import fbcontrol as fb
-from fbcontrol.sweep import kernels
+from fbcontrol.sweep import cache
 from meshes import bent, box
 
 pytestmark = pytest.mark.mpi
@@ -62,9 +62,9 @@ def test_taylor_rates(name):
 
 def test_new_meshes_compile_nothing():
     remeshed("interface", remesh=0).derivative(0.7)
-    compiled = len(kernels._loaded)
+    compiled = len(cache.loaded)
     remeshed("interface").derivative(0.7)
-    assert len(kernels._loaded) == compiled
+    assert len(cache.loaded) == compiled
 
 
 def test_a_remesh_keeps_the_volume_and_a_fields_integral():

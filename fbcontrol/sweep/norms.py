@@ -77,7 +77,9 @@ def _forms(field: Field, program: Program) -> tuple[ufl.Form, ufl.Form]:
 
 def _matrix(form: ufl.Form, given: Input, program: Program, compiler: Compiler) -> Any:
     numbering = given.numbering
-    local = fem.assemble_matrix(compiler(forms.prepare(form, program.regions, "A control's norm")))
+    local = fem.assemble_matrix(
+        compiler.form(forms.prepare(form, program.regions, "A control's norm"))
+    )
     entries = local.to_scipy(ghosted=True).tocsr()[numbering.local][:, numbering.local].tocoo()
     own = entries.data, numbering.index[entries.row], numbering.index[entries.col]
     data, i, j = (

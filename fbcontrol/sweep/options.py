@@ -75,6 +75,7 @@ def _direct(structure: Structure) -> Options:
     return options | {
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_7": 5 if structure.dim == 3 else 2,  # METIS, or approximate minimum fill.
+        "mat_mumps_icntl_8": 0 if structure.symmetric and structure.positive else 77,  # Scaling.
         "mat_mumps_icntl_14": 20 if structure.positive else 100,  # Room for pivoting, in percent.
     }
 

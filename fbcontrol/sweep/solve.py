@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from fbcontrol.domain.data import Floats
 from fbcontrol.errors import RunError
@@ -19,7 +18,7 @@ from fbcontrol.model import forms
 from fbcontrol.model.operations import Equation
 from fbcontrol.model.variables import Field, Variable
 from fbcontrol.sweep import derivatives
-from fbcontrol.sweep.kernels import Compiler, assemble
+from fbcontrol.sweep.kernels import Compiler, Vector
 from fbcontrol.sweep.memory import Memory
 from fbcontrol.sweep.newton import Newton
 from fbcontrol.sweep.stages import Arrays, Frame, Lagrangian, Stage, accumulate
@@ -101,12 +100,12 @@ class SolveStage(Stage):
         )
         self._lagrangian.prepare_curvatures()
 
-    def _compile(self, vectors: list[ufl.Form]) -> list[fem.Form | None]:
-        return [None if form.empty() else self._compiler(form) for form in vectors]
+    def _compile(self, vectors: list[ufl.Form]) -> list[Vector | None]:
+        return [None if form.empty() else self._compiler.vector(form) for form in vectors]
 
-    def _assemble(self, vectors: list[fem.Form | None]) -> list[Floats]:
+    def _assemble(self, vectors: list[Vector | None]) -> list[Floats]:
         pairs = zip(vectors, self._fields, strict=True)
-        return [assemble(form, field.zero.size) if form else field.zero for form, field in pairs]
+        return [vector.assemble() if vector else field.zero for vector, field in pairs]
 
     def _solver(self, frame: Frame) -> Any:
         """The factorisation at the present values, which are those of `frame`."""

@@ -38,6 +38,7 @@ class Solver:
         self._matrix, self._structure, self._labels, self._given = matrix, structure, labels, given
         self._choices = choose(structure, given)
         self._x, self._b = matrix.createVecs()
+        self._dense: tuple[PETSc.Mat, PETSc.Mat] | None = None
         self._transposed: Solver | None = None
         self._transposed_is_current = False
         self._take_next_choice()
@@ -115,6 +116,20 @@ class Solver:
             return self.solve(b, transpose)
         return self._x.array_r.copy()
 
+    def solve_columns(self, columns: Floats, transpose: bool = False) -> Floats:
+        """The same for each column. MUMPS reads its factors once for all of them."""
+        count = columns.shape[1]
+        if count == 1 or not (self.uses_mumps and self._structure.symmetric):
+            return np.column_stack([self.solve(column, transpose) for column in columns.T])
+        if self._dense is None:
+            B = PETSc.Mat().createDense((self._x.sizes, (None, count)), comm=self._matrix.comm)
+            B.assemble()
+            self._dense = B, B.duplicate()
+        B, X = self._dense
+        B.getDenseArray()[:] = columns
+        self._ksp.matSolve(B, X)
+        return X.getDenseArray(readonly=True).copy()
+
     def _transpose(self) -> "Solver":
         """A solver for the transposed matrix, since not all preconditioners can be transposed."""
         if self._transposed is None:
@@ -144,7 +159,7 @@ class Solver:
             size = factor.getMumpsInfog(18) * 10**6 + 16 * entries / self._matrix.comm.size
         else:
             size = 12 * (factor.getInfo()["nz_used"] or 50 * entries)
-        size += 8 * 12 * self._x.local_size + 50_000
+        size += 8 * 18 * self._x.local_size + 50_000
         return self._matrix.comm.tompi4py().allreduce(int(size), MPI.MAX)
 
     def destroy(self) -> None:

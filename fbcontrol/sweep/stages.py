@@ -18,7 +18,7 @@ from fbcontrol.errors import RunError
 from fbcontrol.model.operations import Clock, Combination, Integral
 from fbcontrol.model.variables import Variable
 from fbcontrol.sweep import derivatives
-from fbcontrol.sweep.kernels import Compiler, assemble
+from fbcontrol.sweep.kernels import Compiler, Vector
 
 type Arrays = dict[Variable, Floats]
 
@@ -139,25 +139,25 @@ class Lagrangian:
 
     def __init__(self, form: ufl.Form, varied: list[Variable], compiler: Compiler) -> None:
         self._form, self.varied, self._compiler = form, varied, compiler
-        self._gradients: dict[Variable, fem.Form] = {}
-        self._curvatures: dict[Variable, fem.Form] = {}
+        self._gradients: dict[Variable, Vector] = {}
+        self._curvatures: dict[Variable, Vector] = {}
 
     def prepare_gradients(self, variables: list[Variable]) -> None:
         """Compile ∂L/∂v for each of `variables`."""
         for v in variables:
             form = derivatives.derivative(self._form, v, derivatives.argument(v, 0))
             if not form.empty():
-                self._gradients[v] = self._compiler(form)
+                self._gradients[v] = self._compiler.vector(form)
 
     def prepare_curvatures(self) -> None:
         """Compile the rows of the Hessian of L, applied to the tangents."""
         for v in self.varied:
             if not (form := derivatives.curvature(self._form, v, self.varied)).empty():
-                self._curvatures[v] = self._compiler(form)
+                self._curvatures[v] = self._compiler.vector(form)
 
     def gradients(self) -> Arrays:
         """∂L/∂v at the variables' present values."""
-        return {v: assemble(form, v.zero.size) for v, form in self._gradients.items()}
+        return {v: vector.assemble() for v, vector in self._gradients.items()}
 
     def set_directions(self, dots: Arrays) -> None:
         """Give the tangents to the forms."""
@@ -167,7 +167,7 @@ class Lagrangian:
     def curvatures(self, dots: Arrays) -> Arrays:
         """The Hessian of L, applied to `dots`."""
         self.set_directions(dots)
-        return {v: assemble(form, v.zero.size) for v, form in self._curvatures.items()}
+        return {v: vector.assemble() for v, vector in self._curvatures.items()}
 
 
 class IntegralStage(Stage):
@@ -187,13 +187,13 @@ class IntegralStage(Stage):
     def prepare(self, order: int) -> None:
         form, lagrangian = self._integral.form, self._lagrangian
         if self._order < 0 and not form.empty():
-            self._value = self._compiler(form)
+            self._value = self._compiler.form(form)
         if self._order < 1 <= order:
             lagrangian.prepare_gradients(lagrangian.varied)
         if self._order < 2 <= order:
             lagrangian.prepare_curvatures()
             if not (change := derivatives.change(form, lagrangian.varied)).empty():
-                self._change = self._compiler(change)
+                self._change = self._compiler.form(change)
         self._order = max(order, self._order)
 
     def _assemble(self, form: fem.Form | None) -> Floats:

@@ -16,7 +16,7 @@ from fbcontrol.model.operations import Equation
 from fbcontrol.sweep import derivatives
 from fbcontrol.sweep.blocks import Block
 from fbcontrol.sweep.components import one_component
-from fbcontrol.sweep.kernels import Compiler, assemble
+from fbcontrol.sweep.kernels import Compiler
 from fbcontrol.sweep.memory import Memory
 from fbcontrol.sweep.solvers import NOT_FINITE, Solver, SolverPool
 
@@ -84,11 +84,11 @@ class DiagonalSystem:
         self.free = FreeDofs([(unknown.field.space, unknown.free)])
         shape = unknown.field.symbol.ufl_shape
         ones = forms.as_expression(np.ones(shape), equation.name)
-        self._sums = compiler(derivatives.derivative(unknown.residual, unknown.field, ones))
+        self._sums = compiler.vector(derivatives.derivative(unknown.residual, unknown.field, ones))
 
     def factorise(self, memory: Memory | None = None) -> tuple[Floats, bool]:
         """The diagonal, which is not worth keeping."""
-        return self.free.pack_sum([assemble(self._sums, self.free.spaces[0].size)]), False
+        return self.free.pack_sum([self._sums.assemble()]), False
 
     def solve(self, diagonal: Floats, rhs: list[Floats], transpose: bool = False) -> list[Floats]:
         """Divide."""
@@ -112,7 +112,7 @@ class SparseSystem:
             space, free, form = same
             self._columns = own.spaces[0].V.dofmap.bs
             own, blocks = FreeDofs([(space, free)]), {(0, 0): form}
-        self._blocks = [Block(compiler(form)) for form in blocks.values()]
+        self._blocks = [Block(compiler.form(form)) for form in blocks.values()]
 
         rows = own.rows()
         pattern = [
@@ -154,9 +154,8 @@ class SparseSystem:
 
     def solve_packed(self, solver: Solver, rhs: Floats, transpose: bool = False) -> Floats:
         """Solve for the free dofs."""
-        columns = self.free.check_finite(rhs).reshape(-1, self._columns).T
-        solution = np.column_stack([solver.solve(column, transpose) for column in columns])
-        return self.free.check_finite(solution.ravel())
+        columns = self.free.check_finite(rhs).reshape(-1, self._columns)
+        return self.free.check_finite(solver.solve_columns(columns, transpose).ravel())
 
     def solve(self, solver: Solver, rhs: list[Floats], transpose: bool = False) -> list[Floats]:
         """Solve for the unknowns' arrays."""
