@@ -10,8 +10,10 @@ install:
 demo: install
 	$(BIN)/python demos/stefan.py --overwrite
 
+# The runs on several ranks come second: they need the cores, and find the forms compiled.
 test: install
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/test_parallel.py
+	$(BIN)/python -m pytest tests/test_parallel.py
 
 lint: install
 	$(BIN)/ruff check
