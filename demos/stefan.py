@@ -4,6 +4,7 @@ This is the Stefan example of J. Marburger, arXiv:1212.3789.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -25,7 +26,7 @@ class Settings(fb.Settings):
     mesh: Path = MESHES / "square.geo"
     dt: float = 0.01
     steps: int = 30
-    structured: int = fb.setting(0, "N: take N x N squares, never remeshed", at_least=0, below=4097)
+    structured: int = fb.setting(0, "N: take N x N squares, never remeshed", at_least=0, below=2049)
     a: float = fb.setting(1.0, "the target's semi-axis along x", above=0)
     b: float = fb.setting(1.0, "the target's semi-axis along y", above=0)
     alpha: int = fb.setting(2, "the cost is the misfit to the power 2 alpha", at_least=1)
@@ -34,6 +35,7 @@ class Settings(fb.Settings):
     kappa: float = fb.setting(0.01, "the penalty length of the boundary conditions", above=0)
     regularization: float = fb.setting(0.0, "weight of the cost ½∫|c|² dt", at_least=0)
     energy: float | None = fb.setting(None, "a budget on ∫|c|² dt", above=0)
+    tolerance: float = fb.setting(1e-8, "stop when the gradient has fallen by this", at_least=0)
     scheme: Literal["euler", "bdf2"] = fb.setting("euler", "time scheme")
     adjoint: Literal["exact", "paper"] = fb.setting("exact", "where the gradient comes from")
 
@@ -94,14 +96,13 @@ def case(s: Settings) -> fb.Case:
     if s.adjoint == "paper":
         problem = with_paper_adjoint(problem, s)
 
+    steer = partial(fb.Case, problem, color="source", max_evaluations=40, tolerance=s.tolerance)
     if outline is not None:
 
         def distance(run: fb.Simulation) -> dict[str, float]:
             return {"shape_error": physics.outline_error(run.final, outline, front_of(run.final))}
 
-        return fb.Case(
-            problem, metrics=distance, color="source", target=outline, max_evaluations=40
-        )
+        return steer(metrics=distance, target=outline)
 
     def metrics(run: fb.Simulation) -> dict[str, float]:
         final, last_mesh = (np.abs(error).max() for _, error in radial_errors(run, s).values())
@@ -113,14 +114,7 @@ def case(s: Settings) -> fb.Case:
 
     angle = np.linspace(0, 2 * np.pi, 120, endpoint=False)
     ellipse = np.column_stack([s.a * np.cos(angle), s.b * np.sin(angle)])
-    return fb.Case(
-        problem,
-        metrics=metrics,
-        color="source",
-        target=ellipse,
-        figures=figures,
-        max_evaluations=40,
-    )
+    return steer(metrics=metrics, target=ellipse, figures=figures)
 
 
 def radial_errors(run: fb.Simulation, s: Settings) -> dict[str, tuple[np.ndarray, np.ndarray]]:

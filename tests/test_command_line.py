@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import stefan
+from launch import STEFAN, TINY, run, stefan_main, summary
 from mpi4py import MPI
 
 import fbcontrol as fb
@@ -14,7 +15,6 @@ from fbcontrol.cli import command, examples, job
 from fbcontrol.domain.tables import read_table
 from fbcontrol.output.progress import Reporter
 from fbcontrol.sweep.evaluation import Evaluation
-from scripts import STEFAN, TINY, run, stefan_main, summary
 
 COMMON = {"format", "status", "cost", "volume", "min_quality", "remeshes", "seconds", "metrics"}
 
@@ -208,3 +208,18 @@ def test_the_mesh_command_prints_cells_groups_and_quality(capsys):
     command.main(["mesh", str(stefan.Settings().mesh), "--h", "0.1"])
     printed = capsys.readouterr().out
     assert all(word in printed for word in ("triangle", "0.36", "quality", "front", "24 facets"))
+
+
+def test_remeshing_leaves_the_cost_as_it_was(tmp_path):
+    keys = ["--set=structured=0", "--set=steps=30", "--set=dt=0.01", "--set=initial=10"]
+    runs = {}
+    for threshold in (0, 0.7):
+        assert stefan_main(tmp_path, "simulate", *keys, f"--set=remesh={threshold}") == 0
+        runs[threshold] = summary(tmp_path)
+    assert runs[0.7]["remeshes"] > runs[0]["remeshes"] == 0
+    assert runs[0.7]["cost"] == pytest.approx(runs[0]["cost"], rel=0.03)
+
+
+def test_the_shape_error_of_a_mesh_without_a_front_is_that_of_its_boundary(tmp_path):
+    assert stefan_main(tmp_path, "simulate") == 0
+    assert summary(tmp_path)["metrics"]["shape_error"] == pytest.approx(0.7)

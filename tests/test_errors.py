@@ -60,7 +60,7 @@ WRONG = {
     "has two values": solving(mass, lambda m, u: [m.dirichlet(u, m.n[0], "middle")]),
     "a view or a copy": solving(lambda m, u, v: (u - u.copy()) * v * m.dx),
     r"for u.sub\(0\)": also(lambda m, u, v: m.final_cost(m.mesh_velocity.sub(0) * m.dx)),
-    "in place of math": solving(lambda m, u, v: (u - math.sin(2 * m.t)) * v * m.dx),
+    "in place of math": solving(lambda m, u, v: (u - math.sin(m.t)) * v * m.dx),
     "only on facets": also(lambda m, u, v: m.move(m.n)),
     "no dofs on 'front'": also(lambda m, u, v: m.field("p", ("DG", 1), on="front")),
     "would miss this move": lambda m, u, v: (

@@ -62,18 +62,23 @@ def test_an_older_evaluation_runs_again():
 
 
 def test_an_interrupted_sweep_leaves_nothing_behind():
+    def interrupt(sweep, done, total):
+        if sweep == "tangent":
+            raise KeyboardInterrupt
+
     problem = stefan_reference.problem(8, memory=0.06)
+    problem.progress = interrupt
     run = problem.evaluate(10)
     expected = run.derivative()
-
-    def interrupt(sweep, done, total):
-        raise KeyboardInterrupt
-
-    problem.progress = interrupt
     with pytest.raises(KeyboardInterrupt):
         run.hessian(np.ones_like(expected))
-    problem.progress = None
     assert run.derivative() == approx(expected, rel=1e-11)
+
+
+def test_a_mesh_that_plainly_cannot_fit_is_refused(monkeypatch):
+    monkeypatch.setattr("fbcontrol.sweep.problem.machine_memory", lambda comm: 10**5)
+    with pytest.raises(fb.InputError, match="coarser mesh"):
+        stefan_reference.problem(16)
 
 
 def test_a_budget_below_one_step_is_refused():

@@ -9,9 +9,9 @@ import pytest
 import stefan
 from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem, mesh
+from launch import STEFAN, TINY, run, stefan_main, summary
 from mpi4py import MPI
 from PIL import Image
-from scripts import STEFAN, TINY, run, stefan_main, summary
 
 import fbcontrol as fb
 from fbcontrol.cli import command

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import stefan
 import tank
+from launch import stefan_main, summary
 from pytest import approx
 
 import fbcontrol as fb
-from scripts import stefan_main, summary
 
 TINY = {"structured": 4, "steps": 4, "dt": 0.05}
 

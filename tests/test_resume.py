@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import stefan
+from launch import STEFAN, TINY, command, environment, run, stefan_main, summary
 
 import fbcontrol as fb
 from fbcontrol.output import files
-from scripts import STEFAN, TINY, command, environment, run, stefan_main, summary
 
 ENDLESS = ["--set", "b=0.6", "--max-evaluations", "100000"]
 

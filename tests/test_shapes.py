@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from launch import stefan_main, summary
 from pytest import approx
 
 import fbcontrol as fb
 from fbcontrol import physics
 from fbcontrol.physics.polygons import simplified
 from meshes import box
-from scripts import stefan_main, summary
 
 SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
 ELL = np.array([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]) * 0.6

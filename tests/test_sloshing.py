@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import sloshing
+from launch import summary
 from pytest import approx
 
 import fbcontrol as fb
-from scripts import summary
 
 COARSE = [f"--set={key}" for key in ("h=0.25", "dt=0.07", "steps=40", "knots=21")]
 

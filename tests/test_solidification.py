@@ -1,9 +1,9 @@
 """The solidification demo, on a coarse mesh."""
 
 import solidification
+from launch import summary
 
 import fbcontrol as fb
-from scripts import summary
 
 COARSE = ["--set", "h=0.08", "--set", "dt=0.04", "--set", "steps=10", "--no-plots"]
 

@@ -61,9 +61,6 @@ class _Constant(fem.Constant):
             "Use ufl.sin, ufl.exp and so on in place of math and numpy, and m.series for data."
         )
 
-    def evaluate(self, *_: object) -> float:
-        return float(self)
-
 
 class Function(fem.Function):
     """A field's function. Its views and copies share the type, so that forms can refuse them."""

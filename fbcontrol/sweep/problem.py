@@ -25,6 +25,9 @@ from fbcontrol.sweep.simulation import Simulation, State
 
 _MAX_STEPS = 1_000_000
 
+_BYTES_PER_CELL = 800
+"""Less than the simplest problem needs."""
+
 _CONTROL_COPIES = 30
 """An optimiser soon holds this many arrays of the controls' size."""
 
@@ -81,6 +84,11 @@ class Problem:
         )
         self.progress: Progress | None = None
         self._recorder, self._machine = Recorder(), machine_memory(self.comm)
+        if _BYTES_PER_CELL * self.domain.num_cells > self._machine * self.comm.size:
+            raise InputError(
+                f"A run on {self.domain.num_cells:,} cells cannot fit in "
+                f"{self._machine * self.comm.size / 1e9:.3g} GB. Take a coarser mesh, or more machines."
+            )
         self._memory = Memory(0, None if disk is None else Path(disk))
         setup = Setup(
             describe, self.dt, self.steps, SCHEMES[scheme], self.remesh, jit_options or {},
