@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import stefan_reference
 from cases import point_and_directions
+from mpi4py import MPI
 from pytest import approx
 
 import fbcontrol as fb
+from fbcontrol.sweep import communicators
 from meshes import box
 
 pytestmark = pytest.mark.mpi
@@ -89,3 +91,16 @@ def test_a_budget_below_one_step_is_refused():
 def test_a_folder_that_cannot_take_checkpoints_is_reported(tmp_path):
     with pytest.raises(fb.RunError, match="Cannot write checkpoints"):
         stefan_reference.problem(8, memory=0.06, disk=tmp_path / "missing").cost()
+
+
+def test_a_run_goes_on_when_communicators_are_scarce():
+    expected = stefan_reference.problem(8).derivative(10)["c"]
+    comm = MPI.COMM_WORLD
+    taken = [comm.Dup() for _ in range(communicators.available(comm, 5000) - 250)]
+    try:
+        assert stefan_reference.problem(8).derivative(10)["c"] == approx(expected, rel=1e-10)
+        with pytest.raises(fb.RunError, match="no communicators left"):
+            stefan_reference.problem(8, remesh=fb.Remeshing(every=1)).cost(10)
+    finally:
+        for copy in taken:
+            copy.Free()

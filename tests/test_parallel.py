@@ -19,7 +19,7 @@ def rerun(ranks, *arguments):
     launcher = MPIRUN if MPIRUN.exists() else "mpirun"
     pytest_ = [sys.executable, "-m", "pytest", "-qx", "-m", "mpi", "-p", "no:cacheprovider"]
     command = [launcher, "-n", str(ranks), *pytest_, *arguments]
-    done = subprocess.run(command, cwd=TESTS, capture_output=True, text=True, timeout=900)
+    done = subprocess.run(command, cwd=TESTS, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
 

@@ -6,6 +6,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from fbcontrol.sweep import communicators
+
+_BATCH = 40 * communicators.PER_FACTORISATION
+
 
 def machine_memory(comm: MPI.Comm) -> int:
     """The bytes that each rank can count on: the machine's or the container's, shared out."""
@@ -28,15 +32,25 @@ class Memory:
         disk: A folder for the checkpoints that do not fit, or None to recompute instead.
         second_order: Whether to leave room for the tangents and multipliers of Hessian actions.
         room: The bytes that factorisations may still take in the present run.
+        reserve: The MPI communicators that they must leave for other uses.
     """
 
     budget: int
     disk: Path | None = None
     second_order: bool = False
     room: int = 0
+    reserve: int = 4 * communicators.PER_MESH
+    _credit: int = 0
 
-    def admit(self, size: int) -> bool:
-        """Make room for one more factorisation, if there is any."""
-        if fits := size <= self.room:
-            self.room -= size
-        return fits
+    def begin(self, room: int) -> None:
+        """Start a run in which factorisations may take `room` bytes."""
+        self.room, self._credit = room, 0
+
+    def admit_mumps(self, comm: MPI.Comm) -> bool:
+        """Whether there are communicators for one more MUMPS instance. A no holds for the run."""
+        if self._credit == 0:
+            spare = communicators.available(comm, self.reserve + _BATCH) - self.reserve
+            self._credit = max(spare, 0) // communicators.PER_FACTORISATION or -1
+        if admitted := self._credit > 0:
+            self._credit -= 1
+        return admitted

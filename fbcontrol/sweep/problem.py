@@ -15,6 +15,7 @@ from fbcontrol.errors import InputError, from_root
 from fbcontrol.model.description import Describe
 from fbcontrol.model.schemes import SCHEMES
 from fbcontrol.model.variables import Variable
+from fbcontrol.sweep import communicators
 from fbcontrol.sweep.controls import Controls, ControlSpace
 from fbcontrol.sweep.evaluation import Evaluation, Recorder
 from fbcontrol.sweep.memory import Memory, machine_memory
@@ -87,9 +88,11 @@ class Problem:
         if _BYTES_PER_CELL * self.domain.num_cells > self._machine * self.comm.size:
             raise InputError(
                 f"A run on {self.domain.num_cells:,} cells cannot fit in "
-                f"{self._machine * self.comm.size / 1e9:.3g} GB. Take a coarser mesh, or more machines."
+                f"{self._machine * self.comm.size / 1e9:.3g} GB. Take a coarser mesh."
             )
         self._memory = Memory(0, None if disk is None else Path(disk))
+        if self.remesh:  # Most communicators are then needed for meshes.
+            self._memory.reserve = 10 * communicators.PER_MESH
         setup = Setup(
             describe, self.dt, self.steps, SCHEMES[scheme], self.remesh, jit_options or {},
             self._memory, Variable("the controls", 0),

@@ -1,24 +1,17 @@
 """When to remesh, and the stage that carries the state to the new mesh."""
 
-import gc
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from mpi4py import MPI
-from petsc4py import PETSc
-
 from fbcontrol.domain.domain import Domain
 from fbcontrol.domain.health import Health
-from fbcontrol.errors import InputError, RunError
+from fbcontrol.errors import InputError
 from fbcontrol.model.program import Program
 from fbcontrol.model.variables import Variable
 from fbcontrol.sweep.stages import Arrays, Frame, Stage
 
 if TYPE_CHECKING:
     from fbcontrol.domain.handover import DofMap, Handover
-
-_COMMUNICATORS = 120
-"""More than the spaces, matrices and solvers of one mesh take."""
 
 
 @dataclass(frozen=True)
@@ -59,30 +52,6 @@ def require_support(domain: Domain, program: Program) -> None:
             raise InputError(
                 f"Remeshing cannot transfer {field.name!r}, whose element is Piola-mapped. "
                 "Use a Lagrange element for it, or turn remeshing off."
-            )
-
-
-def require_communicators(comm: MPI.Comm, remeshes: int) -> None:
-    """Stop with a message if MPI is short of communicators for a new mesh. Later it aborts."""
-
-    def are_left() -> bool:
-        copies: list[MPI.Comm] = []
-        try:
-            copies.extend(comm.Dup() for _ in range(_COMMUNICATORS))
-        except MPI.Exception:
-            return False
-        finally:
-            for copy in copies:
-                copy.Free()
-        return True
-
-    if not are_left():
-        gc.collect()  # Meshes that nobody holds any more sit in reference cycles.
-        PETSc.garbage_cleanup(comm)
-        if not are_left():
-            raise RunError(
-                f"After {remeshes} remeshes MPI has no communicators left for another mesh. "
-                "Remesh less often: lower the quality threshold, or raise stretch."
             )
 
 

@@ -23,10 +23,11 @@ from fbcontrol.model.operations import (
 )
 from fbcontrol.model.schemes import Scheme
 from fbcontrol.model.variables import Variable
+from fbcontrol.sweep import communicators
 from fbcontrol.sweep.feed import FeedStage
 from fbcontrol.sweep.kernels import Compiler
 from fbcontrol.sweep.memory import Memory
-from fbcontrol.sweep.remeshing import Remeshing, RemeshStage, require_communicators
+from fbcontrol.sweep.remeshing import Remeshing, RemeshStage
 from fbcontrol.sweep.solve import SolveStage
 from fbcontrol.sweep.stages import Arrays, ClockStage, CombinationStage, IntegralStage, Stage
 
@@ -62,6 +63,7 @@ class Segment:
 
     def __init__(self, setup: Setup, domain: Domain, start: int = 0, number: int = 0) -> None:
         self.setup, self.domain, self.start, self.number = setup, domain, start, number
+        communicators.require_for_mesh(domain.comm, number)
         description = record(setup.describe, domain, setup.dt, setup.steps, setup.scheme)
         self.program = program = description.program
         self.compiler = Compiler(program.regions, setup.jit_options)
@@ -133,7 +135,6 @@ class Segment:
         """The segment that takes over at step `start`, on a new mesh of the domain as it stands."""
         from fbcontrol.domain.handover import Handover
 
-        require_communicators(self.domain.comm, self.number)
         handover = Handover(self.domain, self._wanted_sizes(size))
         following = Segment(self.setup, handover.new, start, self.number + 1)
         following._sizes = handover.sizes

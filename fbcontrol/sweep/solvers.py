@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from weakref import WeakSet
 
 import numpy as np
 from mpi4py import MPI
@@ -22,11 +21,6 @@ _SINGULAR = (
     "pressure is fixed somewhere, that the elements are stable, and that a field with an equation "
     "in one region only is declared with on=."
 )
-
-_MOST_MUMPS = 200
-"""Each MUMPS instance holds five MPI communicators, and MPICH has about 2,000 in all."""
-
-_mumps_instances: "WeakSet[Solver]" = WeakSet()
 
 
 class Solver:
@@ -50,8 +44,6 @@ class Solver:
         self._pc = self._ksp.getPC()
         self.direct = self._ksp.getType() == "preonly" and self._pc.getType() in ("lu", "cholesky")
         self.uses_mumps = self.direct and self._pc.getFactorSolverType() == "mumps"
-        if self.uses_mumps:
-            _mumps_instances.add(self)
         if not self.direct:
             self._describe_components()
 
@@ -211,17 +203,21 @@ class SolverPool:
     def _create(self) -> Solver:
         return Solver(self._matrix, self._structure, self._labels, self._options)
 
-    def _can_have_more(self) -> bool:
-        if self._spare or not (self._scratch and self._scratch.uses_mumps):
-            return True
-        return self._matrix.comm.tompi4py().allreduce(len(_mumps_instances), MPI.MAX) < _MOST_MUMPS
+    def _may_keep(self, memory: Memory) -> bool:
+        if not self._footprint or not self._scratch or self._footprint > memory.room:
+            return False
+        is_new = self._scratch.uses_mumps and not self._spare
+        if is_new and not memory.admit_mumps(self._matrix.comm.tompi4py()):
+            return False
+        memory.room -= self._footprint
+        return True
 
     def factorise(self, memory: Memory | None) -> tuple[Solver, bool]:
         """A solver for the present values, and whether it stays valid until `release`."""
         if (structure := self._inspect()) != self._structure:
             self._structure, self._scratch, self._footprint = structure, None, None
             self._kept, self._spare = [], []
-        if self._footprint and memory and self._can_have_more() and memory.admit(self._footprint):
+        if memory and self._may_keep(memory):
             self._kept.append(self._spare.pop() if self._spare else self._create())
             self._kept[-1].factorise()
             return self._kept[-1], True

@@ -56,7 +56,7 @@ class Trajectory:
     def release(self, reuse: bool = False) -> None:
         """Forget all that is stored. With `reuse`, the next run gets the solvers."""
         self.tape = self._checkpoints = None
-        self._memory.room = 0
+        self._memory.begin(0)
         for segment in self.run.segments:
             segment.release(reuse)
 
@@ -72,7 +72,7 @@ class Trajectory:
         run, reserved, slots = self.run, self._tape_bytes(), self._slots()
         if reserved <= self._memory.budget:
             self.tape = []
-            self._memory.room = self._memory.budget - reserved
+            self._memory.begin(self._memory.budget - reserved)
         else:
             self.release()
             self._checkpoints = _Checkpoints(run, slots, self._memory.disk)

@@ -1,0 +1,45 @@
+"""MPICH has about 2,000 communicators. When they run out, MUMPS hangs and DOLFINx aborts.
+
+A mesh with its spaces and solvers takes 20 to 40 of them, and a MUMPS factorisation 5.
+"""
+
+import gc
+from contextlib import suppress
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fbcontrol.errors import RunError
+
+PER_MESH = 150
+"""More than a mesh takes, with one factorisation for each stage."""
+
+PER_FACTORISATION = 6
+
+
+def available(comm: MPI.Comm, wanted: int) -> int:
+    """How many of `wanted` communicators can be had, after collecting garbage if need be."""
+    if (count := _count(comm, wanted)) < wanted:
+        gc.collect()  # Meshes that nobody holds any more sit in reference cycles.
+        PETSc.garbage_cleanup(comm)
+        count = _count(comm, wanted)
+    return count
+
+
+def _count(comm: MPI.Comm, most: int) -> int:
+    copies: list[MPI.Comm] = []
+    with suppress(MPI.Exception):
+        while len(copies) < most:
+            copies.append(comm.Dup())
+    for copy in copies:
+        copy.Free()
+    return len(copies)
+
+
+def require_for_mesh(comm: MPI.Comm, remeshes: int) -> None:
+    """Stop with a message, while that is still possible, if another mesh would find too few."""
+    if available(comm, PER_MESH) < PER_MESH:
+        raise RunError(
+            f"MPI has no communicators left for another mesh, after {remeshes} remeshes. "
+            "Remesh less often, or keep fewer problems and evaluations at a time."
+        )
