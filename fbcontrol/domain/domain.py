@@ -241,7 +241,9 @@ def read_mesh(
 
 
 def _parts(region: Region) -> list[str | int]:
-    return list(region) if isinstance(region, list | tuple) else [region]  # type: ignore[list-item]
+    return (
+        list(region) if isinstance(region, Sequence) and not isinstance(region, str) else [region]
+    )
 
 
 def _name(part: str | int, numbers: dict[int, str]) -> str:

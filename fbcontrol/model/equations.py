@@ -40,7 +40,7 @@ def solve(
     fields = [_unknown(program, function) for function in (functions if several else [functions])]
     where = "The solve for " + ", ".join(repr(field.name) for field in fields)
     residual = forms.prepare(_as_residual(equation, fields), program.regions, where)
-    conditions = conditions if isinstance(conditions, list | tuple) else [conditions]  # type: ignore[list-item]
+    conditions = conditions if isinstance(conditions, Sequence) else [conditions]
     for used in (*fields, *conditions):
         program.pending.pop(used, None)
     if move is None:

@@ -52,7 +52,8 @@ class Program:
         self._spaces: dict[Element, Space] = {}
         self._integrals: dict[Variable, Integral] = {}
         self._names: set[str] = set()
-        self._target, self.current, self._observes = self.body, self.march, False
+        self.current: Container[int] = self.march
+        self._target, self._observes = self.body, False
         self.positions = self.add(Positions(self.space(("Lagrange", domain.degree, (domain.dim,)))))
 
     def claim(self, name: str) -> str:
@@ -134,7 +135,7 @@ class Program:
         """Schedule what is emitted in the block for `steps`, and at their close if so asked."""
         before = self._target, self.current, self._observes
         self._target = self.closing if closing else self.body
-        self.current, self._observes = steps, observes  # type: ignore[assignment]
+        self.current, self._observes = steps, observes
         try:
             yield
         finally:

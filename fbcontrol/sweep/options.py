@@ -13,8 +13,8 @@ from fbcontrol.errors import InputError
 
 type Options = Mapping[str, Any]
 
-SMALL = 4_000
-"""Up to this many rows, PETSc's own factorisations, which do not pivot, beat MUMPS."""
+SMALL = {"lu": 4_000, "cholesky": 6_000}
+"""Up to this many rows, PETSc's own factorisations serve as well as MUMPS, with no communicator."""
 
 LARGE = {1: np.inf, 2: 1_000_000, 3: 10_000}
 """From this many rows, by dimension, multigrid beats a factorisation."""
@@ -69,7 +69,7 @@ def choose(structure: Structure, given: Options) -> list[Options]:
 
 def _direct(structure: Structure) -> Options:
     options = {"ksp_type": "preonly", "pc_type": "cholesky" if structure.symmetric else "lu"}
-    if structure.positive and structure.rows <= SMALL and structure.ranks == 1:
+    if structure.positive and structure.rows <= SMALL[options["pc_type"]] and structure.ranks == 1:
         ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
         return options | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
     return options | {

@@ -14,7 +14,6 @@ from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import InputError, from_root
 from fbcontrol.model.description import Describe
 from fbcontrol.model.schemes import SCHEMES
-from fbcontrol.model.variables import Variable
 from fbcontrol.sweep import communicators
 from fbcontrol.sweep.controls import Controls, ControlSpace
 from fbcontrol.sweep.evaluation import Evaluation, Recorder
@@ -74,44 +73,50 @@ class Problem:
         """
         _check_time(dt, steps, scheme)
         self.domain = domain if isinstance(domain, Domain) else Domain(domain)
-        self.comm, self.dt, self.steps, self._scheme = (
-            self.domain.comm,
-            float(dt),
-            int(steps),
-            scheme,
-        )
-        self.remesh = (
-            remesh if isinstance(remesh, Remeshing) else Remeshing(remesh) if remesh else None
-        )
+        self.comm, self._scheme = self.domain.comm, scheme
+        self.dt, self.steps = float(dt), int(steps)
+        rule = remesh if isinstance(remesh, Remeshing) else Remeshing(remesh or 0.0)
+        self.remesh = rule if remesh else None
         self.progress: Progress | None = None
         self._recorder, self._machine = Recorder(), machine_memory(self.comm)
-        if _BYTES_PER_CELL * self.domain.num_cells > self._machine * self.comm.size:
-            raise InputError(
-                f"A run on {self.domain.num_cells:,} cells cannot fit in "
-                f"{self._machine * self.comm.size / 1e9:.3g} GB. Take a coarser mesh."
-            )
+        self._latest: Evaluation | None = None
+        cells = self.domain.num_cells
+        self._require_room(
+            _BYTES_PER_CELL * cells / self.comm.size,
+            f"A run on {cells:,} cells",
+            "Take a coarser mesh.",
+        )
+
         self._memory = Memory(0, None if disk is None else Path(disk))
         if self.remesh:  # Most communicators are then needed for meshes.
             self._memory.reserve = 10 * communicators.PER_MESH
         setup = Setup(
-            describe, self.dt, self.steps, SCHEMES[scheme], self.remesh, jit_options or {},
-            self._memory, Variable("the controls", 0),
-        )  # fmt: skip
+            describe,
+            self.dt,
+            self.steps,
+            SCHEMES[scheme],
+            self.remesh,
+            jit_options or {},
+            self._memory,
+        )
         self._first = Segment(setup, self.domain)
         self.memory = memory
-        program = self._first.program
         if self._first.watch.initial.quality <= 0:
             raise InputError("The mesh has a flat or folded cell. Mesh the geometry again.")
         if self.remesh:
-            require_support(self.domain, program)
-        self._space = ControlSpace(program, self._first.compiler)
-        if 8 * _CONTROL_COPIES * self._space.size > self._machine:
-            raise InputError(
-                f"The controls have {self._space.size:,} unknowns, too many for this machine's "
-                "memory. Give them fewer knots with time=, or a smaller region with on=."
-            )
-        self.controls, self.constraints = self._space.controls, program.constraints
-        self._latest: Evaluation | None = None
+            require_support(self.domain, self._first.program)
+
+        self._space = ControlSpace(self._first.program, self._first.compiler)
+        self.controls, self.constraints = self._space.controls, self._first.program.constraints
+        self._require_room(
+            8 * _CONTROL_COPIES * self._space.size,
+            f"An optimisation of {self._space.size:,} unknowns",
+            "Give the controls fewer knots with time=, or a smaller region with on=.",
+        )
+
+    def _require_room(self, size: float, what: str, advice: str) -> None:
+        if size > self._machine:
+            raise InputError(f"{what} cannot fit in {self._machine / 1e9:.3g} GB a rank. {advice}")
 
     @property
     def memory(self) -> float | None:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
 
@@ -46,7 +46,7 @@ class Setup:
     remeshing: Remeshing | None
     jit_options: Mapping[str, Any]
     memory: Memory
-    controls: Variable
+    controls: Variable = field(default_factory=lambda: Variable("the controls", 0))
 
 
 class Segment:

@@ -7,6 +7,8 @@ x = x₀ + s·w, then a variation of w is also one of x, and x̄ also acts on w.
 """
 
 from collections.abc import Collection
+from functools import partial
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -56,9 +58,9 @@ class SolveStage(Stage):
     def _jacobian(self, residual: ufl.Form, field: Field) -> ufl.Form:
         trial = derivatives.argument(field, 1)
         block = derivatives.derivative(residual, field, trial)
-        if self._motion and field is self._motion.velocity:
-            scaled = forms.map_integrands(lambda f: self._motion.factor.symbol * f, residual)  # type: ignore[union-attr]
-            moved = derivatives.derivative(scaled, self._motion.positions, trial)
+        if (motion := self._motion) and field is motion.velocity:
+            scaled = forms.map_integrands(partial(mul, motion.factor.symbol), residual)
+            moved = derivatives.derivative(scaled, motion.positions, trial)
             return derivatives.total([block, moved])
         return block
 
@@ -110,6 +112,7 @@ class SolveStage(Stage):
     def _solver(self, frame: Frame) -> Any:
         """The factorisation at the present values, which are those of `frame`."""
         if frame.solver is None and self._scratch[0] is not frame:
+            self._scratch = None, None
             solver, kept = self._system.factorise(self._memory)
             self._scratch = frame, solver
             frame.solver = solver if kept else None
@@ -136,8 +139,9 @@ class SolveStage(Stage):
                 motion.positions.set(start + motion.factor.value * motion.velocity.value)
 
         if self._newton is None:
-            for unknown in (unknown for unknown in self._unknowns if unknown.data):
-                unknown.field.set(unknown.data.value)  # type: ignore[union-attr]
+            for unknown in self._unknowns:
+                if unknown.data:
+                    unknown.field.set(unknown.data.value)
             set_free(self._solve(frame, self._assemble(self._residuals)))
         else:
             self._scratch = None, None

@@ -1,6 +1,6 @@
 """The matrix of an equation on its free dofs: assembled from blocks, and factorised."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -33,7 +33,7 @@ class FreeDofs:
         self._ends = np.cumsum([len(dofs) for dofs in self.dofs])
         self.size = int(self._ends[-1])
 
-    def pack(self, arrays: list[Floats]) -> Floats:
+    def pack(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """The free entries of the unknowns' arrays."""
         return np.concatenate([array[dofs] for array, dofs in zip(arrays, self.dofs, strict=True)])
 
@@ -118,7 +118,7 @@ class SparseSystem:
         pattern = [
             _pattern(A, rows[i], rows[j]) for A, (i, j) in zip(self._blocks, blocks, strict=True)
         ]
-        diagonal = own.pack(rows)  # type: ignore[arg-type]  # PETSc's solvers need it to exist.
+        diagonal = own.pack(rows)  # PETSc's solvers need it to exist.
         i, j = (np.concatenate([*column, diagonal]) for column in zip(*pattern, strict=True))
         self._values = np.zeros(len(i))
         self._matrix = PETSc.Mat().create(own.comm)
