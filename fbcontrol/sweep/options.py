@@ -34,8 +34,9 @@ _SCHUR = _KRYLOV | {
     "pc_fieldsplit_schur_precondition": "selfp",
     "fieldsplit_0_ksp_type": "preonly",
     "fieldsplit_0_pc_type": "gamg",
+    "fieldsplit_0_pc_gamg_threshold": 0.02,
     "fieldsplit_1_ksp_type": "preonly",
-    "fieldsplit_1_pc_type": "gamg",
+    "fieldsplit_1_pc_type": "bjacobi",  # GAMG on this block stalls for Taylor–Hood in 3D.
 }
 
 _defaults: set[str] = set()
