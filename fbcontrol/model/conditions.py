@@ -106,12 +106,8 @@ def constrain(
             new_terms, new_offset = fill(
                 program, part, condition.value, dofs, where, condition.region, True
             )
-            terms, offset, free, given = (
-                terms + new_terms,
-                offset + new_offset,
-                free & ~dofs,
-                given | dofs,
-            )
+            terms, offset = terms + new_terms, offset + new_offset
+            free, given = free & ~dofs, given | dofs
 
     data = None
     if terms or domain.count(np.flatnonzero(offset)):

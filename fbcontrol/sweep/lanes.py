@@ -93,9 +93,11 @@ def build(form: ufl.Form, folder: Path, flags: list[str]) -> None:
 def _source(form: ufl.Form) -> str:
     options = ffcx.get_options()
     ir = compute_ir(analyze_ufl_objects([form], "float64"), {}, "lanes", options, False)
-    (integral,) = ir.integrals
-    (cell,) = {key[0] for key in integral.expression.integrand}
-    body = IntegralGenerator(integral, FFCXBackend(integral, options)).generate(cell)
+    body = ""
+    for integral in ir.integrals:  # There is one, or none if a derivative turned out to be zero.
+        (cell,) = {key[0] for key in integral.expression.integrand}
+        statements = IntegralGenerator(integral, FFCXBackend(integral, options)).generate(cell)
+        body = _LaneFormatter("float64")(statements)
 
     used = list(ir.forms[0].original_coefficient_positions)
     rows, *maps = (
@@ -117,7 +119,7 @@ const int used[] = {{{", ".join(map(str, [len(used), *used]))}}};
 static inline void kernel(lanes* restrict A, const lanes* restrict w, const double* restrict c,
                           const lanes* restrict coordinate_dofs)
 {{
-{_LaneFormatter("float64")(body)}
+{body}
 }}
 """
 
