@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 
 from fbcontrol.domain.data import Floats
 from fbcontrol.domain.domain import Domain
-from fbcontrol.errors import InputError, from_root
+from fbcontrol.errors import InputError
 from fbcontrol.model.description import Describe
 from fbcontrol.model.schemes import SCHEMES
 from fbcontrol.sweep import communicators
@@ -195,9 +195,9 @@ class Problem:
 
     def signature(self) -> dict[str, str]:
         """What tells this problem from another, whatever the number of ranks."""
-        mesh, program = self.domain.gather(), self._first.program
-        # gmsh's last digits differ between machines.
-        nodes = from_root(self.comm, lambda: np.abs(mesh.points).sum(axis=0))
+        program, owned = self._first.program, self.domain.mesh.geometry.index_map().size_local
+        # No hash, since gmsh's last digits differ between machines.
+        nodes = self.comm.allreduce(np.abs(self.domain.points[:owned]).sum(axis=0))
         return {
             "mesh": f"{self.domain.num_cells} cells ({self.domain.cell_type}), "
             f"Σ|x| = {' '.join(f'{total:.8g}' for total in nodes)}",
