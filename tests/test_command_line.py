@@ -9,6 +9,7 @@ import pytest
 import stefan
 from launch import STEFAN, TINY, run, stefan_main, summary
 from mpi4py import MPI
+from stefan_reference import TABLE
 
 import fbcontrol as fb
 from fbcontrol.cli import command, examples, job
@@ -26,8 +27,7 @@ def test_gradient_reproduces_the_reference_table(tmp_path):
     assert result.keys() >= COMMON and len(result["evaluation_seconds"]) == 2
     assert derivative.shape == (30, 6, 6)
     found = result["cost"], derivative.sum(), derivative[0, 2, 2], result["volume"]
-    table = 0.064733270337685, -0.039450668915588, -3.8266683424225e-4, 1.77597848089333
-    assert found == pytest.approx(table, rel=1e-9)
+    assert found == pytest.approx(TABLE[16][:4], rel=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -121,6 +121,10 @@ class Domain:
             return False
         return any(_name(part, self._numbers[0]) in self.subdomains for part in _parts(region))
 
+    def is_outer(self, region: Region | None) -> bool:
+        """Whether a boundary has facets on the outside of the mesh."""
+        return bool(self.count(np.intersect1d(self.facets(region), self.exterior)))
+
     def is_interface(self, region: Region | None) -> bool:
         """Whether a boundary has facets inside the mesh."""
         return bool(self.count(self.interior(self.facets(region))))

@@ -131,8 +131,8 @@ def over_facets(
 
 def interpolate(
     program: Program, field: Field, value: Expr, where: str, region: Region | None, facets: bool
-) -> Mask:
-    """Emit field = value, on facets or on cells. Returns the dofs set; the others become zero."""
+) -> None:
+    """Emit field = value, on facets or on cells. Its other dofs become zero."""
     space, element = field.space, field.space.components[0].element
     difference = ufl.inner(field.symbol - value, field.test)
     nodal = facets or _is_nodal(element)
@@ -147,7 +147,6 @@ def interpolate(
     forms.check_linear(residual, field.test, where)
     inputs = [variable for variable in program.inputs(residual) if variable is not field]
     program.emit(Equation(where, [Unknown(field, residual, free)], inputs, diagonal=nodal))
-    return free
 
 
 def fill(

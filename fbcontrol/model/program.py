@@ -121,7 +121,7 @@ class Program:
             if isinstance(integrand, ufl.classes.Expr)
             else map(integrand, (n, n("+")))
         )
-        if domain.count(np.intersect1d(domain.facets(region), domain.exterior)):
+        if domain.is_outer(region):
             form += outer * rule(self.ds(region))
         if domain.is_interface(region):
             sided = any(isinstance(node, ufl.classes.Restricted) for node in forms.nodes(inner))

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from fbcontrol.domain.domain import Region
 from fbcontrol.model.measures import Measure
 from fbcontrol.model.model import Model
@@ -16,7 +14,7 @@ def facet_measures(m: Model, region: Region | None) -> list[tuple[Measure, Side]
     """The measures that make up a boundary, each with what takes an expression from one side."""
     domain = m.domain
     parts: list[tuple[Measure, Side]] = []
-    if domain.count(np.intersect1d(domain.facets(region), domain.exterior)):
+    if domain.is_outer(region):
         parts.append((m.ds(region), lambda value: value))
     if domain.is_interface(region):
         parts.append((m.dS(region), lambda value: value("+")))

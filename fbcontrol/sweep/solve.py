@@ -66,22 +66,22 @@ class SolveStage(Stage):
 
     def _prepare_forward(self) -> None:
         equation, residuals = self._equation, [unknown.residual for unknown in self._unknowns]
-        blocks = {
-            (i, j): block
-            for i, residual in enumerate(residuals)
-            for j, field in enumerate(self._fields)
-            if not (block := self._jacobian(residual, field)).empty()
-        }
-        symbols = [field.symbol for field in self._fields]
-        linear = not self._motion and derivatives.is_linear(residuals, blocks.values(), symbols)
         self._system: DiagonalSystem | SparseSystem
         self._newton = None
         if equation.diagonal:
             self._system = DiagonalSystem(equation, self._compiler)
         else:
+            blocks = {
+                (i, j): block
+                for i, residual in enumerate(residuals)
+                for j, field in enumerate(self._fields)
+                if not (block := self._jacobian(residual, field)).empty()
+            }
             self._system = SparseSystem(equation, blocks, self._compiler)
-            self._newton = None if linear else Newton(self._system, equation.petsc_options)
-        if linear:  # The residual is then needed only where the free dofs are zero.
+            symbols = [field.symbol for field in self._fields]
+            if self._motion or not derivatives.is_linear(residuals, blocks.values(), symbols):
+                self._newton = Newton(self._system, equation.petsc_options)
+        if self._newton is None:  # The residual is then needed only where the free dofs are zero.
             zeros = {u.field.symbol: 0 * u.field.symbol for u in self._unknowns if not u.data}
             residuals = [forms.substitute(residual, zeros) for residual in residuals]
         self._residuals = self._compile(residuals)
