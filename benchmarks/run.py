@@ -15,7 +15,10 @@ from functools import cache
 from pathlib import Path
 
 HERE = Path(__file__).parent
-MPIRUN = Path(sys.executable).with_name("mpirun")
+sys.path.insert(0, str(HERE.parent / "scripts"))
+
+from launcher import python_on  # noqa: E402
+
 RELATIONS = {"≥": operator.ge, "≤": operator.le}
 
 
@@ -47,8 +50,7 @@ def output_of(*command: object) -> str:
 
 @cache
 def ours(workload: str, ranks: int = 1, **arguments: float) -> dict[str, float]:
-    launcher = [MPIRUN if MPIRUN.exists() else "mpirun", "-n", ranks] if ranks > 1 else []
-    command = *launcher, sys.executable, HERE / "workloads.py", workload, json.dumps(arguments)
+    command = *python_on(ranks), HERE / "workloads.py", workload, json.dumps(arguments)
     return json.loads(output_of(*command).splitlines()[-1])
 
 

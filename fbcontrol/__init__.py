@@ -16,12 +16,15 @@ from mpi4py import MPI  # noqa: F401
 from fbcontrol.cli.case import Case
 from fbcontrol.cli.script import main
 from fbcontrol.cli.settings import Settings, setting
-from fbcontrol.domain.domain import Domain, read_mesh
-from fbcontrol.domain.outline import read_outline
-from fbcontrol.domain.tables import read_series
+from fbcontrol.domain.domain import Domain, Region
+from fbcontrol.domain.reading import read_mesh
 from fbcontrol.errors import InputError, RunError
+from fbcontrol.files.outline import checked_outline, read_outline
+from fbcontrol.files.tables import read_series
+from fbcontrol.model.conditions import Condition
 from fbcontrol.model.controls import Norm
 from fbcontrol.model.model import Model
+from fbcontrol.model.variables import Expr
 from fbcontrol.optimize.check import check
 from fbcontrol.optimize.minimize import minimize
 from fbcontrol.optimize.result import Result
@@ -33,12 +36,15 @@ from fbcontrol.sweep.simulation import Simulation, State
 
 __all__ = [
     "Case",
+    "Condition",
     "Domain",
+    "Expr",
     "Figures",
     "InputError",
     "Model",
     "Norm",
     "Problem",
+    "Region",
     "Remeshing",
     "Result",
     "RunError",
@@ -46,6 +52,7 @@ __all__ = [
     "Simulation",
     "State",
     "check",
+    "checked_outline",
     "load",
     "main",
     "minimize",

@@ -1,6 +1,6 @@
 """The errors that fbcontrol raises, and the means to raise them on all ranks together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from mpi4py import MPI
 
@@ -11,6 +11,11 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run could not go on. The command line exits with 1; an optimiser shortens its step."""
+
+
+def position(point: Iterable[float]) -> str:
+    """A point as a message gives it."""
+    return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:

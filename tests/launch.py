@@ -3,10 +3,10 @@
 import json
 import os
 import subprocess
-import sys
 from pathlib import Path
 
 import stefan
+from launcher import python_on
 
 import fbcontrol as fb
 
@@ -15,8 +15,7 @@ TINY = ["--set", "structured=4", "--set", "steps=4", "--set", "dt=0.05", "--no-p
 
 
 def command(*arguments, ranks=1):
-    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)]
-    return [*(launcher if ranks > 1 else []), sys.executable, *map(str, arguments)]
+    return [*python_on(ranks), *map(str, arguments)]
 
 
 def environment():

@@ -6,9 +6,9 @@ from itertools import permutations, product
 
 import numpy as np
 
-from fbcontrol.domain.data import MeshData
-from fbcontrol.domain.remesh.mesher import remesh
-from fbcontrol.domain.remesh.skeleton import faces, number_rows, twins
+from fbcontrol.files.mesh_data import MeshData
+from fbcontrol.remesh.mesher import remesh
+from fbcontrol.remesh.skeleton import faces, number_rows, twins
 
 
 def box(dim, n, hole=False):

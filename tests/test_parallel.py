@@ -1,24 +1,22 @@
 """Runs the tests that are marked `mpi` again, on several ranks."""
 
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from launcher import python_on
 
 TESTS = Path(__file__).parent
-MPIRUN = Path(sys.executable).with_name("mpirun")
 MARKED = sorted(
-    path.name
-    for path in TESTS.glob("test_*.py")
+    str(path.relative_to(TESTS))
+    for path in TESTS.rglob("test_*.py")
     if "pytest.mark." + "mpi" in path.read_text(encoding="utf-8")
 )
 
 
 def rerun(ranks, *arguments):
-    launcher = MPIRUN if MPIRUN.exists() else "mpirun"
-    pytest_ = [sys.executable, "-m", "pytest", "-qx", "-m", "mpi", "-p", "no:cacheprovider"]
-    command = [launcher, "-n", str(ranks), *pytest_, *arguments]
+    pytest_ = ["-m", "pytest", "-qx", "-m", "mpi", "-p", "no:cacheprovider"]
+    command = [*python_on(ranks), *pytest_, *arguments]
     done = subprocess.run(command, cwd=TESTS, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
@@ -30,4 +28,4 @@ def test_on_two_ranks(file):
 
 
 def test_the_reference_table_on_three_ranks():
-    rerun(3, "test_reference.py::test_reference_table[16]")
+    rerun(3, "sweep/test_reference.py::test_reference_table[16]")

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import erf, erfc, exp1
 
 import fbcontrol as fb
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.physics import Material, Phase, stefan
 
 from dolfinx.mesh import create_interval, create_unit_square  # isort: skip

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from fbcontrol.cli.arguments import Parser
 from fbcontrol.cli.examples import copy_demo, demos, run_demo
 from fbcontrol.cli.failures import exit_on_failure
-from fbcontrol.domain.domain import read_mesh
+from fbcontrol.domain.reading import read_mesh
 from fbcontrol.errors import InputError, RunError, from_root, on_root
 from fbcontrol.output import pictures
 from fbcontrol.output.folder import SERIES, collection, load

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from fbcontrol.domain.paths import writing
 from fbcontrol.errors import InputError
+from fbcontrol.files.paths import writing
 
 _PACKAGE = Path(__file__).parents[1]
 _ROOT = _PACKAGE / "_examples" if (_PACKAGE / "_examples").is_dir() else _PACKAGE.parent

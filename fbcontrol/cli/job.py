@@ -6,11 +6,11 @@ from contextlib import closing, suppress
 from dataclasses import asdict
 from typing import Any
 
+from fbcontrol.arrays import Floats
 from fbcontrol.cli.arguments import Arguments
 from fbcontrol.cli.case import Case
 from fbcontrol.cli.failures import deferred_signals
 from fbcontrol.cli.start import identify, initial_controls, saved_iterate
-from fbcontrol.domain.data import Floats
 from fbcontrol.errors import InputError, RunError, on_root
 from fbcontrol.optimize.check import check
 from fbcontrol.optimize.minimize import minimize

@@ -9,7 +9,8 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from fbcontrol.domain.domain import Domain, read_mesh
+from fbcontrol.domain.domain import Domain
+from fbcontrol.domain.reading import read_mesh
 from fbcontrol.errors import InputError
 from fbcontrol.model.model import Model
 from fbcontrol.sweep.problem import Problem

@@ -5,8 +5,8 @@ import math
 from dataclasses import fields
 from pathlib import Path
 
+from fbcontrol.arrays import Floats
 from fbcontrol.cli.settings import Settings
-from fbcontrol.domain.data import Floats
 from fbcontrol.errors import InputError, RunError, from_root
 from fbcontrol.optimize.result import Result
 from fbcontrol.output.controls import read_controls

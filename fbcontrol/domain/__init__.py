@@ -1,1 +1,1 @@
-"""Meshes: reading, named regions, quality, remeshing and transfer."""
+"""The distributed mesh: regions, spaces, quality, and locating points."""

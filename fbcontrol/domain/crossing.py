@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fbcontrol.domain.data import Floats, Indices
+from fbcontrol.arrays import Floats, Indices
 
 # A vertex this close to a facet's line or plane, relative to the facet's size, has not crossed it.
 _TOLERANCE = 1e-9

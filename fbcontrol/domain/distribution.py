@@ -9,7 +9,8 @@ import ufl
 from dolfinx.mesh import GhostMode, Mesh
 from mpi4py import MPI
 
-from fbcontrol.domain.data import Indices, MeshData
+from fbcontrol.arrays import Indices
+from fbcontrol.files.mesh_data import MeshData
 
 
 def vertex_counts(cell_type: str) -> tuple[int, int]:

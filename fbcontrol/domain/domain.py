@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from os import PathLike
 from typing import Any
 
 import dolfinx
@@ -11,9 +10,10 @@ from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain import distribution, quality
-from fbcontrol.domain.data import Floats, Indices, MeshData
-from fbcontrol.errors import InputError, on_root
+from fbcontrol.errors import InputError
+from fbcontrol.files.mesh_data import MeshData
 
 type Region = str | int | Sequence[str | int]
 """A group's name or number, or several of them."""
@@ -171,7 +171,7 @@ class Domain:
 
     def boundary_points(self, region: Region | None = None) -> Floats:
         """The positions of the nodes on a boundary (default: the outer one), on every rank."""
-        nodes = np.unique(distribution.facet_nodes(self.mesh, self.facets(region)))
+        nodes = np.unique(self.facet_nodes(self.facets(region)))
         numbers = np.concatenate(self.comm.allgather(self.input_nodes[nodes]))
         points = np.concatenate(self.comm.allgather(self.points[nodes]))
         return points[np.unique(numbers, return_index=True)[1]]
@@ -180,6 +180,10 @@ class Domain:
     def input_nodes(self) -> Indices:
         """For each local node, a number that does not depend on the partition."""
         return self.mesh.geometry.input_global_indices
+
+    def facet_nodes(self, facets: Indices) -> Indices:
+        """The local nodes of each facet, vertices first."""
+        return distribution.facet_nodes(self.mesh, facets)
 
     def facet_vertices(self, facets: Indices) -> Indices:
         """The local nodes at the vertices of each facet."""
@@ -233,15 +237,6 @@ class Domain:
             subdomain_numbers=self._numbers[0],
             boundary_numbers=self._numbers[1],
         )
-
-
-def read_mesh(
-    path: str | PathLike[str], h: float | None = None, comm: MPI.Comm = MPI.COMM_WORLD
-) -> Domain:
-    """Read a gmsh `.msh` or an XDMF file, or mesh a gmsh `.geo` script with cells of size `h`."""
-    from fbcontrol.domain.files import read_data
-
-    return Domain.from_data(on_root(comm, lambda: read_data(path, h)), comm)
 
 
 def _parts(region: Region) -> list[str | int]:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.crossing import find_crossing
-from fbcontrol.domain.data import Floats
 from fbcontrol.domain.domain import Domain
-from fbcontrol.errors import RunError
+from fbcontrol.errors import RunError, position
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,12 @@ class Watch:
             cells = domain.owned_cells[~(quality > worst[0])]
             places = domain.comm.allgather(domain.points[cells].mean(axis=1)[:1])
             raise RunError(
-                f"The mesh tangled {when}: a cell inverted at {_text(np.vstack(places)[0])}. "
+                f"The mesh tangled {when}: a cell inverted at {position(np.vstack(places)[0])}. "
                 "Take a smaller dt or a gentler control, or a higher threshold for remeshing."
             )
         if (place := self._crossing()) is not None:
             raise RunError(
-                f"The boundary ran into itself {when}, at {_text(place)}. "
+                f"The boundary ran into itself {when}, at {position(place)}. "
                 "The domain cannot change its topology; end the run earlier or change the control."
             )
         return Health(float(worst[0]), float(1 / worst[1:].min()))
@@ -64,7 +64,3 @@ class Watch:
         parts = self._domain.comm.gather(self._domain.points[self._nodes])
         place = find_crossing(np.vstack(parts)[self._first], self._facets) if parts else None
         return self._domain.comm.bcast(place)
-
-
-def _text(point: Floats) -> str:
-    return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"

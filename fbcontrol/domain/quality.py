@@ -5,14 +5,15 @@ from functools import cache
 import basix
 import numpy as np
 
-from fbcontrol.domain.data import Floats, Indices
+from fbcontrol.arrays import Floats, Indices
 
 # Columns are the edges, from vertex 0, of the regular simplex with unit edges.
 _REGULAR = np.array([[1, 1 / 2, 1 / 2], [0, 3**0.5 / 2, 3**0.5 / 6], [0, 0, (2 / 3) ** 0.5]])
 
 
 @cache
-def _element(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
+def lagrange(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
+    """The element whose dofs are the nodes of a cell."""
     cell = basix.CellType[cell_type]
     return basix.create_element(
         basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced
@@ -22,7 +23,7 @@ def _element(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
 @cache
 def _gradients(cell_type: str, degree: int) -> Floats:
     """Basis gradients on the ideal cell where a cell can first invert: (axis, point, node)."""
-    element = _element(cell_type, degree)
+    element = lagrange(cell_type, degree)
     dim = element.points.shape[1]
     simplex = len(basix.geometry(element.cell_type)) == dim + 1
     points = element.points[:1] if simplex and degree == 1 else element.points
@@ -43,7 +44,7 @@ def _jacobian(points: Floats, cells: Indices, gradients: Floats) -> tuple[list[F
 
 def volumes(points: Floats, cells: Indices, cell_type: str, degree: int) -> Floats:
     """The length, area or volume of each cell."""
-    element = _element(cell_type, degree)
+    element = lagrange(cell_type, degree)
     X, weights = basix.make_quadrature(element.cell_type, element.points.shape[1] * degree - 1)
     gradients = element.tabulate(1, X)[1:, :, :, 0]
     per_point = (_jacobian(points, cells, gradients[:, [q]])[1][0] for q in range(len(X)))

@@ -10,7 +10,7 @@ from dolfinx import fem, la
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fbcontrol.domain.data import Floats, Indices
+from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.errors import InputError
 

@@ -16,6 +16,7 @@ from fbcontrol.domain.spaces import Mask
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms, walls
 from fbcontrol.model.interpolation import Part, fill, over_facets, trace_of
+from fbcontrol.model.measures import Side
 from fbcontrol.model.operations import Combination, Term
 from fbcontrol.model.program import Program
 from fbcontrol.model.variables import Expr, Field, Variable
@@ -183,7 +184,8 @@ def slip_multipliers(
     def work(multiplier: Field, slip: Slip) -> ufl.Form:
         relative = u if slip.velocity is None else u - forms.as_expression(slip.velocity, "m.slip")
 
-        def integrand(n: Expr) -> Expr:
+        def integrand(side: Side) -> Expr:
+            n = side(ufl.FacetNormal(domain.mesh))
             push, test = (
                 ufl.dot(f, n) if f.ufl_shape else f for f in (multiplier.symbol, multiplier.test)
             )

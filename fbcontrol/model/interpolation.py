@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from ufl import classes
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Region
 from fbcontrol.domain.spaces import Component, Element, Mask
 from fbcontrol.errors import InputError

@@ -1,5 +1,6 @@
 """Measures over named regions, and the entities that they stand for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fbcontrol.domain.data import Indices
+from fbcontrol.arrays import Indices
 from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.errors import InputError
+
+type Side = Callable[[Any], Any]
+"""Takes an expression from one side of a facet."""
 
 
 class Regions:

@@ -14,8 +14,10 @@ from fbcontrol.domain.spaces import Element
 from fbcontrol.errors import InputError
 from fbcontrol.model import equations, quantities
 from fbcontrol.model.conditions import Condition, Dirichlet, Slip
-from fbcontrol.model.controls import Control, Norm, Time, check_limits, declare_control
+from fbcontrol.model.controls import Control, Norm, Time, check_limits
+from fbcontrol.model.inputs import declare_control
 from fbcontrol.model.interpolation import Part
+from fbcontrol.model.measures import Measure, Side
 from fbcontrol.model.operations import COST, Constraint, Quantity
 from fbcontrol.model.program import Program
 from fbcontrol.model.schemes import Stepping
@@ -123,9 +125,21 @@ class Model:
     def indicator(self, subdomain: Region) -> fem.Function:
         """The function that is 1 in a subdomain and 0 elsewhere."""
         space = self._program.space(("DG", 0))
-        function = space.function(f"indicator of {subdomain}")
-        function.x.array[space.V.dofmap.list[self.domain.cells(subdomain)]] = 1
-        return function
+        return self._program.marker(space, space.V.dofmap.list[self.domain.cells(subdomain)])
+
+    def hat(self, boundary: Region | None) -> fem.Function:
+        """The piecewise linear function that is 1 on a boundary and 0 at all other vertices."""
+        space = self._program.space(("Lagrange", 1))
+        return self._program.marker(space, space.facet_mask(self.domain.facets(boundary)))
+
+    def facet_measures(self, boundary: Region | None) -> list[tuple[Measure, Side]]:
+        """For integrals that read the same on an outer boundary and on an interface.
+
+        Returns:
+            Those of `ds(boundary)` and `dS(boundary)` that have facets, each with a function that
+            takes an expression as it is, or from the side "+".
+        """
+        return self._program.facet_measures(boundary)
 
     def integral(self, form: ufl.Form) -> Expr:
         """The value of a form, as a symbol. It is evaluated wherever it is used."""

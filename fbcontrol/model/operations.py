@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import ufl
 
-from fbcontrol.domain.data import Floats, Indices
+from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.spaces import Mask, Numbering
 from fbcontrol.model.variables import Field, Parameter, Positions, Variable
 

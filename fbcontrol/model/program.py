@@ -6,14 +6,15 @@ from contextlib import contextmanager
 import basix
 import numpy as np
 import ufl
+from dolfinx import fem
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.domain import Domain, Region
-from fbcontrol.domain.spaces import Element, Space, as_element
+from fbcontrol.domain.spaces import Element, Mask, Space, as_element
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms
 from fbcontrol.model.controls import Input
-from fbcontrol.model.measures import EITHER_SIDE, ONE_CELL, Measure, Regions
+from fbcontrol.model.measures import EITHER_SIDE, ONE_CELL, Measure, Regions, Side
 from fbcontrol.model.operations import Constraint, Integral, Operation, Output, Scheduled
 from fbcontrol.model.variables import Expr, Field, Parameter, Positions, Variable
 
@@ -81,6 +82,12 @@ class Program:
         """A new field."""
         return self.add(Field(name, self.space(element), region))
 
+    def marker(self, space: Space, dofs: Indices | Mask) -> fem.Function:
+        """A function that is 1 at some dofs and 0 at the others. Each mesh has its own."""
+        function = space.function("marker")
+        function.x.array[dofs] = 1
+        return function
+
     def table(self, name: str, rows: Floats) -> Parameter:
         """A new parameter that takes one of `rows` at each time level."""
         parameter = self.add(Parameter(name, self.domain, rows.shape[1:]))
@@ -108,25 +115,29 @@ class Program:
         """The variables on which forms depend. The positions are always among them."""
         return self.variables_in(self.positions.symbol, *integrated)
 
+    def facet_measures(
+        self, region: Region | None, plus: Region | None = None
+    ) -> list[tuple[Measure, Side]]:
+        """The measures that make up a boundary. See `Model.facet_measures`."""
+        parts: list[tuple[Measure, Side]] = []
+        if self.domain.is_outer(region):
+            parts.append((self.ds(region), lambda value: value))
+        if self.domain.is_interface(region):
+            parts.append((self.dS(region, plus=plus), lambda value: value("+")))
+        return parts
+
     def on_facets(
         self,
-        integrand: Expr,
+        integrand: Expr | Callable[[Side], Expr],
         region: Region | None,
         rule: Callable[[Measure], Measure] = lambda m: m,
     ) -> ufl.Form:
-        """The integral over outer and inner facets alike, of an expression or a function of n."""
-        domain, form, n = self.domain, ufl.Form([]), ufl.FacetNormal(self.domain.mesh)
-        outer, inner = (
-            (integrand, integrand)
-            if isinstance(integrand, ufl.classes.Expr)
-            else map(integrand, (n, n("+")))
-        )
-        if domain.is_outer(region):
-            form += outer * rule(self.ds(region))
-        if domain.is_interface(region):
-            sided = any(isinstance(node, ufl.classes.Restricted) for node in forms.nodes(inner))
-            form += inner * rule(self.dS(region, plus=None if sided else EITHER_SIDE))
-        return form
+        """The integral over outer and inner facets alike, maybe of a function of the side."""
+        on = (lambda side: integrand) if isinstance(integrand, ufl.classes.Expr) else integrand
+        inner = forms.nodes(on(lambda value: value("+")))
+        sided = any(isinstance(node, ufl.classes.Restricted) for node in inner)
+        parts = self.facet_measures(region, None if sided else EITHER_SIDE)
+        return sum((on(side) * rule(measure) for measure, side in parts), ufl.Form([]))
 
     @contextmanager
     def during(

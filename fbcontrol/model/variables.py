@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.domain.spaces import Space
 from fbcontrol.errors import InputError

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from fbcontrol.domain.data import Floats, Indices
-from fbcontrol.domain.distribution import facet_nodes
+from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.domain import Domain
 from fbcontrol.domain.spaces import Component, Mask, Space
 
@@ -14,7 +13,7 @@ _CORNER = 0.07
 def normal_components(space: Space, components: list[Component], facets: Indices) -> Mask | None:
     """The dofs normal to a wall whose facets all face along axes. None for any other wall."""
     domain = space.domain
-    extents = np.ptp(domain.points[facet_nodes(domain.mesh, facets)], axis=1)
+    extents = np.ptp(domain.points[domain.facet_nodes(facets)], axis=1)
     flat = extents <= 1e-11 * extents.max(axis=1, keepdims=True)
     if domain.count(facets[~flat.any(axis=1)]):
         return None

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fbcontrol.domain.data import Floats
-from fbcontrol.domain.tables import Table, read_table
+from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
+from fbcontrol.files.tables import Table, read_table
 from fbcontrol.model.controls import Control
 from fbcontrol.output.files import read_arrays, write_arrays
 from fbcontrol.output.folder import CONTROL_POINTS, CONTROLS, CONTROLS_TABLE, load

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
 from fbcontrol.output.folder import SERIES, is_plain_name
 from fbcontrol.output.series import Series

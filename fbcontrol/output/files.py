@@ -12,8 +12,8 @@ import numpy as np
 from numpy.lib.npyio import NpzFile
 from numpy.typing import ArrayLike, NDArray
 
-from fbcontrol.domain.paths import atomic
 from fbcontrol.errors import InputError
+from fbcontrol.files.paths import atomic
 
 FORMAT = 1
 """The version of every file in a result folder."""

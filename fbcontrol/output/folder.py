@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fbcontrol.domain.data import Floats
-from fbcontrol.domain.paths import writing
+from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
+from fbcontrol.files.paths import writing
 from fbcontrol.output.files import read_arrays, read_json
 from fbcontrol.output.restart import read_restart
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fbcontrol.domain.data import Floats
-from fbcontrol.domain.tables import write_table
+from fbcontrol.arrays import Floats
+from fbcontrol.files.tables import write_table
 from fbcontrol.output.files import write_arrays
 from fbcontrol.output.folder import HISTORY_TABLE, OBSERVABLES, OBSERVABLES_TABLE
 

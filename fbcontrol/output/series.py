@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from dolfinx import fem, plot
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import RunError
 from fbcontrol.output import vtk

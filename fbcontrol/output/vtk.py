@@ -14,8 +14,8 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 import numpy as np
 from numpy.typing import NDArray
 
-from fbcontrol.domain.data import Floats, Indices
-from fbcontrol.domain.paths import writing
+from fbcontrol.arrays import Floats, Indices
+from fbcontrol.files.paths import writing
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from typing import NoReturn, Protocol
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
 from fbcontrol.paper.replay import Replay
 from fbcontrol.sweep.controls import Controls

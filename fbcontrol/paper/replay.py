@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.simulation import State

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl import dot, dx, grad, inner
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Region
 from fbcontrol.model.variables import Expr
 from fbcontrol.paper.replay import Replay, boundary_measure, constants, linear_problem

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from ufl import div, dot, dx, grad, inner
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.domain.spaces import Space, number_by_position
 from fbcontrol.paper.replay import Replay, boundary_measure, constants, linear_problem

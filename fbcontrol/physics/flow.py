@@ -10,15 +10,12 @@ import ufl
 from dolfinx import fem
 from ufl import div, dot, grad, inner, sym
 
-from fbcontrol.domain.domain import Domain, Region
-from fbcontrol.errors import InputError
-from fbcontrol.model.conditions import Condition
-from fbcontrol.model.model import Model
-from fbcontrol.model.variables import Expr
+from fbcontrol import Condition, Domain, Expr, InputError, Model, Region
 from fbcontrol.physics.capillarity import surface_tension, wetting
 from fbcontrol.physics.fluids import Boundary, Fluid, Inflow, Opening, Surface, Wall
 from fbcontrol.physics.motion import Method, mesh_velocity
 from fbcontrol.physics.rigid import free_motions
+from fbcontrol.physics.terms import coefficient
 
 _DEGREE = 5
 """Integrates convection exactly on straight simplices, and hydrostatic pressure on curved ones."""
@@ -74,7 +71,7 @@ def free_surface_flow(
     unknowns, residual, pressure, pressure_test = [u], ufl.Form([]), 0, 0
 
     for fluid in fluids:
-        rho, mu = _coefficient(m, fluid.density), _coefficient(m, fluid.viscosity)
+        rho, mu = coefficient(m, fluid.density), coefficient(m, fluid.viscosity)
         name = "reduced pressure" if fluid.on is None else f"reduced pressure in {fluid.on}"
         reduced, q = m.field(name, ("Lagrange", 1), on=fluid.on)
         p = reduced + rho * dot(g, m.x)  # So that rest is exact on curved cells too.
@@ -124,17 +121,17 @@ def _traction(
     """What the stress on one boundary adds to the residual."""
     terms = ufl.Form([])
     if isinstance(on, Surface | Opening) and not _is_zero(on.pressure):
-        terms += _coefficient(m, on.pressure) * dot(v, m.n) * m.ds(on.on, degree=_DEGREE)
+        terms += coefficient(m, on.pressure) * dot(v, m.n) * m.ds(on.on, degree=_DEGREE)
     if isinstance(on, Surface) and not _is_zero(on.tension):
-        terms += surface_tension(m, u, v, _coefficient(m, on.tension), on.on)
+        terms += surface_tension(m, u, v, coefficient(m, on.tension), on.on)
     if isinstance(on, Wall) and 0 < on.slip < math.inf:
-        mu = sum(_share(m, fluid) * _coefficient(m, fluid.viscosity) for fluid in fluids)
-        terms += mu / _coefficient(m, on.slip) * dot(u, v) * m.ds(on.on, degree=_DEGREE)
+        mu = sum(_share(m, fluid) * coefficient(m, fluid.viscosity) for fluid in fluids)
+        terms += mu / coefficient(m, on.slip) * dot(u, v) * m.ds(on.on, degree=_DEGREE)
     if isinstance(on, Wall) and on.contact_angle is not None:
         if len(surfaces) != 1 or _is_zero(surfaces[0].tension):
             raise InputError("A contact angle needs exactly one Surface, which has a tension.")
-        tension = _share(m, fluids[0]) * _coefficient(m, surfaces[0].tension)
-        terms += wetting(m, v, tension, _coefficient(m, on.contact_angle), on.on, surfaces[0].on)
+        tension = _share(m, fluids[0]) * coefficient(m, surfaces[0].tension)
+        terms += wetting(m, v, tension, coefficient(m, on.contact_angle), on.on, surfaces[0].on)
     return terms
 
 
@@ -213,17 +210,12 @@ def _is_zero(value: Expr) -> bool:
     return isinstance(value, Real) and value == 0
 
 
-def _coefficient(m: Model, value: Expr) -> Expr:
-    """A number as a constant, so that another value needs no new compilation."""
-    return fem.Constant(m.mesh, float(value)) if isinstance(value, Real) else value
-
-
 def _vector(m: Model, value: Expr | None, name: str) -> Expr:
     dim = m.domain.dim
     if value is None:
         return ufl.zero(dim)
     if isinstance(value, list | tuple | np.ndarray):
-        value = ufl.as_vector([_coefficient(m, entry) for entry in value])
+        value = ufl.as_vector([coefficient(m, entry) for entry in value])
     if getattr(value, "ufl_shape", None) != (dim,):
         example = (0,) * (dim - 1) + (-9.81,)
         raise InputError(f"{name} must be a vector of {dim} components, such as {example}.")

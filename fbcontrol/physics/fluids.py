@@ -4,9 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from fbcontrol.domain.domain import Region
-from fbcontrol.errors import InputError
-from fbcontrol.model.variables import Expr
+from fbcontrol import Expr, InputError, Region
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from fbcontrol.errors import InputError
-from fbcontrol.model.variables import Expr
+from fbcontrol import Expr, InputError
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,8 @@ from dolfinx import fem
 from mpi4py import MPI
 from ufl import div, dot, grad, inner, sym
 
-from fbcontrol.domain.domain import Domain, Region
-from fbcontrol.errors import InputError
-from fbcontrol.model.conditions import Condition
-from fbcontrol.model.model import Model
-from fbcontrol.model.variables import Expr
-from fbcontrol.physics.facets import facet_measures
+from fbcontrol import Condition, Domain, Expr, InputError, Model, Region
+from fbcontrol.physics.terms import tangential
 
 type Method = Literal["harmonic", "elastic"]
 
@@ -91,7 +87,7 @@ def mesh_equation(
 
     residual = _bulk(m, w, z, method)
     tension = fem.Constant(m.mesh, _MEMBRANE * domain.volume() ** (1 / domain.dim))
-    for measure, side in facet_measures(m, free):
+    for measure, side in m.facet_measures(free):
         n, ds = side(m.n), measure(degree=3 * degree + 1)
         residual += (force * dot(z, n) + mu * dot(w - velocity, n)) * weight * ds
         if domain.dim > 1:
@@ -145,5 +141,4 @@ def _stiffness(m: Model) -> Expr:
 
 def _stretch(m: Model, w: Expr) -> Expr:
     """The rate of strain within a facet."""
-    tangential = ufl.Identity(m.domain.dim) - ufl.outer(m.n, m.n)
-    return tangential * sym(grad(w)) * tangential
+    return tangential(m) * sym(grad(w)) * tangential(m)

@@ -7,10 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl import dot, grad, inner
 
-from fbcontrol.domain.domain import Region
-from fbcontrol.errors import InputError
-from fbcontrol.model.model import Model
-from fbcontrol.model.variables import Expr
+from fbcontrol import Expr, InputError, Model, Region
 
 
 def paper_stefan(

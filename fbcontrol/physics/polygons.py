@@ -3,11 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fbcontrol.domain.data import Floats
-from fbcontrol.domain.distribution import facet_nodes
-from fbcontrol.domain.domain import Domain, Region
-from fbcontrol.domain.outline import checked_outline
-from fbcontrol.errors import InputError
+from fbcontrol import Domain, InputError, Region, checked_outline
 
 _RESOLUTION = 1e-4
 """The spacing of the points between which distances are taken, relative to a curve's extent."""
@@ -23,7 +19,7 @@ def outline_error(domain: Domain, points: ArrayLike, on: Region | None = None) -
     if domain.dim != 2:
         raise InputError(f"An outline needs a 2D mesh, not one in {domain.dim}D.")
     polygon = checked_outline(points)
-    nodes = domain.points[facet_nodes(domain.mesh, domain.facets(on))]
+    nodes = domain.points[domain.facet_nodes(domain.facets(on))]
     sides = nodes if domain.degree == 1 else np.vstack([nodes[:, [0, 2]], nodes[:, [2, 1]]])
     boundary = _sampled(np.vstack(domain.comm.allgather(sides)))
     target = _sampled(np.stack([polygon, np.roll(polygon, -1, axis=0)], axis=1))
@@ -33,7 +29,7 @@ def outline_error(domain: Domain, points: ArrayLike, on: Region | None = None) -
     return float(max(there.max(), back.max()) / diameter)
 
 
-def simplified(polygon: Floats, corners: int) -> Floats:
+def simplified(polygon: np.ndarray, corners: int) -> np.ndarray:
     """At most `corners` of a polygon's corners: the one that is missed most is added in turn."""
     if corners < 3:
         raise InputError(f"An outline needs at least 3 corners, not {corners}.")
@@ -54,14 +50,14 @@ def simplified(polygon: Floats, corners: int) -> Floats:
         ) from None
 
 
-def _distance(points: Floats, start: Floats, end: Floats) -> Floats:
+def _distance(points: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Of each point from its own segment."""
     along, offset = end - start, points - start
     share = np.vecdot(offset, along) / np.maximum(np.vecdot(along, along), np.finfo(float).tiny)
     return np.linalg.norm(offset - share.clip(0, 1)[:, None] * along, axis=1)
 
 
-def _sampled(sides: Floats) -> Floats:
+def _sampled(sides: np.ndarray) -> np.ndarray:
     """Closely spaced points on segments, which are given as (segment, end, axis)."""
     spacing = _RESOLUTION * np.ptp(sides, axis=(0, 1)).max()
     counts = 2 + np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1) // spacing

@@ -6,10 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fbcontrol.domain.data import Floats
-from fbcontrol.domain.domain import Domain, Region
-from fbcontrol.model.model import Model
-from fbcontrol.model.variables import Expr
+from fbcontrol import Domain, Expr, Model, Region
 
 _FREE = 1e-8
 """A motion of unit size is free if its mean square normal velocity on the walls is below this."""
@@ -32,7 +29,7 @@ def free_motions(m: Model, walls: Region) -> list[Expr]:
     return [fem.Constant(m.mesh, motion) * ufl.as_vector([1, *m.x]) for motion in motions]
 
 
-def _generators(dim: int) -> Floats:
+def _generators(dim: int) -> np.ndarray:
     """The translations and rotations, as matrices that act on (1, x)."""
     pairs = list(combinations(range(dim + 1), 2))
     matrices = np.zeros((len(pairs), dim + 1, dim + 1))
@@ -41,7 +38,7 @@ def _generators(dim: int) -> Floats:
     return matrices[:, 1:]
 
 
-def _midpoints_and_normals(domain: Domain, walls: Region) -> tuple[Floats, Floats]:
+def _midpoints_and_normals(domain: Domain, walls: Region) -> tuple[np.ndarray, np.ndarray]:
     vertices = domain.points[domain.facet_vertices(domain.facets(walls))]
     midpoints = vertices.mean(axis=1)
     return midpoints, np.linalg.svd(vertices - midpoints[:, None])[2][:, -1]

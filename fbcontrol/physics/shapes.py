@@ -11,13 +11,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from fbcontrol.domain.data import Floats
-from fbcontrol.domain.domain import Region
-from fbcontrol.domain.outline import checked_outline
-from fbcontrol.errors import InputError
-from fbcontrol.model.model import Model
-from fbcontrol.model.variables import Expr
-from fbcontrol.physics.facets import facet_measures
+from fbcontrol import Expr, InputError, Model, Region, checked_outline
 from fbcontrol.physics.polygons import simplified
 
 
@@ -82,7 +76,7 @@ def boundary_misfit(
         degree: Of the quadrature.
     """
     level = _as_shape(target).level
-    parts = [side(level) ** 2 / 2 * ds(degree=degree) for ds, side in facet_measures(m, on)]
+    parts = [side(level) ** 2 / 2 * ds(degree=degree) for ds, side in m.facet_measures(on)]
     return sum(parts[1:], parts[0])
 
 
@@ -129,7 +123,7 @@ def _mean_value_level(offsets: list[tuple[Expr, Expr]], library: ModuleType) -> 
     return -2 / total
 
 
-def _own_integral(polygon: Floats) -> float:
+def _own_integral(polygon: np.ndarray) -> float:
     """The integral of a polygon's level over it, by a fan of triangles with signed areas."""
     spokes = polygon - polygon.mean(axis=0)
     edges = np.stack([spokes, np.roll(spokes, -1, axis=0)], axis=1)

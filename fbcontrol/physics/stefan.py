@@ -1,6 +1,6 @@
 """Melting and freezing: heat conduction in one or two phases, with a sharp front."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from numbers import Real
@@ -10,14 +10,10 @@ import ufl
 from dolfinx import fem
 from ufl import dot, grad, inner
 
-from fbcontrol.domain.domain import Region
-from fbcontrol.errors import InputError
-from fbcontrol.model.measures import Measure
-from fbcontrol.model.model import Model
-from fbcontrol.model.variables import Expr
-from fbcontrol.physics.facets import Side, facet_measures
+from fbcontrol import Expr, InputError, Model, Region
 from fbcontrol.physics.material import Material
 from fbcontrol.physics.motion import Method, mesh_equation
+from fbcontrol.physics.terms import coefficient, tangential
 
 
 def stefan(
@@ -66,7 +62,7 @@ def stefan(
     dx, ds = m.dx(degree=quadrature), m.ds(degree=quadrature)
     surface = _surface(m, material, front, solid, quadrature)
     capacity, k = _bulk_properties(m, material, solid)
-    latent = surface.side(_symbol(m, material.density) * _symbol(m, material.latent_heat))
+    latent = surface.side(coefficient(m, material.density) * coefficient(m, material.latent_heat))
     walls = [m.dirichlet(T, value, wall) for wall, value in temperatures.items()]
 
     v = ufl.TestFunction(T.function_space)
@@ -82,7 +78,7 @@ def stefan(
 
     def released(test: Expr, known_T: Expr) -> ufl.Form:
         speeds = [side(k * dot(grad(known_T), m.n)) / latent for side in surface.sides]
-        ripples = surface.side(dot(_along(m) * grad(V), grad(test)))
+        ripples = surface.side(dot(tangential(m) * grad(V), grad(test)))
         return latent * (V * test + _smoothing(m, surface, speeds) * ripples) * r * surface.measure
 
     def solve_for_speed(dT_dt: Expr) -> None:
@@ -113,9 +109,9 @@ class _Surface:
     """The front. Its normal points out of the solid; `sides` take values from each phase."""
 
     region: Region
-    measure: Measure
+    measure: ufl.Measure
     normal: Expr
-    sides: list[Side]
+    sides: list[Callable[[Expr], Expr]]
 
     def side(self, value: Expr) -> Expr:
         """The value in the solid, or in the only phase."""
@@ -124,7 +120,7 @@ class _Surface:
 
 def _surface(m: Model, material: Material, front: Region, solid: Region, degree: int) -> _Surface:
     two_phases = material.solid is not None and material.liquid is not None
-    (measure, side), *others = facet_measures(m, front)
+    (measure, side), *others = m.facet_measures(front)
     if others or m.domain.is_interface(front) != two_phases:
         raise InputError(
             f"The front {front!r} must be an interface if the Material has two phases, and an "
@@ -141,9 +137,9 @@ def _bulk_properties(m: Model, material: Material, solid: Region) -> tuple[Expr,
     phases = [phase for phase in (material.solid, material.liquid) if phase is not None]
     in_solid = m.indicator(solid) if len(phases) == 2 else 1
     shares = list(zip(phases, (in_solid, 1 - in_solid), strict=False))
-    c = sum(share * _symbol(m, phase.heat_capacity) for phase, share in shares)
-    k = sum(share * _symbol(m, phase.conductivity) for phase, share in shares)
-    return _symbol(m, material.density) * c, k
+    c = sum(share * coefficient(m, phase.heat_capacity) for phase, share in shares)
+    k = sum(share * coefficient(m, phase.conductivity) for phase, share in shares)
+    return coefficient(m, material.density) * c, k
 
 
 def _smoothing(m: Model, surface: _Surface, speeds: list[Expr]) -> Expr:
@@ -160,11 +156,6 @@ def _smoothing(m: Model, surface: _Surface, speeds: list[Expr]) -> Expr:
     width, height = facet ** (1 / (m.domain.dim - 1)), abs(ufl.JacobianDeterminant(m.mesh)) / facet
     travel = len(speeds) * sum((m.dt * speed) ** 2 for speed in speeds)
     return surface.side(width**2 / 6 + height**2 / 4) + travel / 2
-
-
-def _along(m: Model) -> Expr:
-    """The projection onto a facet."""
-    return ufl.Identity(m.domain.dim) - ufl.outer(m.n, m.n)
 
 
 def _gibbs_thomson(
@@ -187,17 +178,12 @@ def _gibbs_thomson(
     m.solve(dot(nu - surface.normal, z) * ds, nu, bcs)
 
     s, r = ufl.TestFunction(V.function_space), m.x[0] if axisymmetric else 1
-    curvature = inner(_along(m), grad(s * nu)) * r + (s * nu[0] if axisymmetric else 0)
+    curvature = inner(tangential(m), grad(s * nu)) * r + (s * nu[0] if axisymmetric else 0)
     # The curvature that a change of speed adds within a step. It is of second order in dt, and
     # lifts the limit dt ~ h³ of an explicit curvature.
-    damping = m.dt * dot(_along(m) * grad(V - m.old(V)), grad(s)) * r
+    damping = m.dt * dot(tangential(m) * grad(V - m.old(V)), grad(s)) * r
     excess = side(T - material.melting_temperature) * s * dot(nu, surface.normal) * r
-    return (excess + side(_symbol(m, material.gibbs_thomson) * (curvature + damping))) * ds
-
-
-def _symbol(m: Model, value: Expr) -> Expr:
-    """A number as a constant, so that another value needs no compiling."""
-    return fem.Constant(m.mesh, float(value)) if isinstance(value, Real) else value
+    return (excess + side(coefficient(m, material.gibbs_thomson) * (curvature + damping))) * ds
 
 
 def _degree_of(T: fem.Function, m: Model) -> int:

@@ -1,1 +1,1 @@
-"""Running a model: forward, adjoint and tangent sweeps, solvers, the trajectory store."""
+"""Running a model: stages, forward and backward sweeps, the trajectory, and `Problem`."""

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
+from fbcontrol.assembly.kernels import Compiler
 from fbcontrol.errors import InputError
 from fbcontrol.model.controls import checked_array
 from fbcontrol.model.program import Program
-from fbcontrol.sweep.kernels import Compiler
 
 if TYPE_CHECKING:
     from fbcontrol.sweep.norms import Gram

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
 from fbcontrol.model.operations import COST, Quantity
 from fbcontrol.sweep import sweeps

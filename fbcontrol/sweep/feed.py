@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.model.controls import Input
 from fbcontrol.model.variables import Field, Variable
 from fbcontrol.sweep.stages import Arrays, Frame, Stage
 
 if TYPE_CHECKING:
-    from fbcontrol.domain.handover import DofMap, Handover
+    from fbcontrol.remesh.handover import DofMap, Handover
 
 
 @dataclass(eq=False)

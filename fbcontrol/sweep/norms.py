@@ -10,12 +10,13 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
+from fbcontrol.assembly.kernels import Compiler
 from fbcontrol.model import forms
 from fbcontrol.model.controls import Input, Norm
+from fbcontrol.model.measures import Side
 from fbcontrol.model.program import Program
 from fbcontrol.model.variables import Expr, Field
-from fbcontrol.sweep.kernels import Compiler
 
 
 class Gram:
@@ -67,9 +68,9 @@ def _forms(field: Field, program: Program) -> tuple[ufl.Form, ufl.Form]:
             ufl.grad(u), ufl.grad(v)
         ) * program.dx(region)
 
-    def stiffness(n: Expr) -> Expr:
+    def stiffness(side: Side) -> Expr:
+        n = side(ufl.FacetNormal(domain.mesh))
         along = ufl.Identity(domain.dim) - ufl.outer(n, n)
-        side = (lambda f: f("+")) if isinstance(n, ufl.classes.Restricted) else (lambda f: f)
         return ufl.inner(*(ufl.dot(side(ufl.grad(f)), along) for f in (u, v)))
 
     return program.on_facets(ufl.inner(u, v), region), program.on_facets(stiffness, region)

@@ -9,15 +9,15 @@ from typing import Any, Literal
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import InputError
 from fbcontrol.model.description import Describe
 from fbcontrol.model.schemes import SCHEMES
-from fbcontrol.sweep import communicators
+from fbcontrol.solvers import communicators
+from fbcontrol.solvers.memory import Memory, machine_memory
 from fbcontrol.sweep.controls import Controls, ControlSpace
 from fbcontrol.sweep.evaluation import Evaluation, Recorder
-from fbcontrol.sweep.memory import Memory, machine_memory
 from fbcontrol.sweep.remeshing import Remeshing, require_support
 from fbcontrol.sweep.run import Plan, Progress, Run
 from fbcontrol.sweep.segment import Segment, Setup

@@ -11,7 +11,7 @@ from fbcontrol.model.variables import Variable
 from fbcontrol.sweep.stages import Arrays, Frame, Stage
 
 if TYPE_CHECKING:
-    from fbcontrol.domain.handover import DofMap, Handover
+    from fbcontrol.remesh.handover import DofMap, Handover
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Remeshing:
 
 def require_support(domain: Domain, program: Program) -> None:
     """Refuse cells and elements that cannot be carried to a new mesh."""
-    from fbcontrol.domain.remesh.mesher import require_remeshable
+    from fbcontrol.remesh.mesher import require_remeshable
 
     require_remeshable(domain.cell_type, domain.degree)
     for field in program.carried:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.health import Health
 from fbcontrol.errors import InputError
 from fbcontrol.model.operations import Quantity

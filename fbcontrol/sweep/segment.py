@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
+from fbcontrol.assembly.kernels import Compiler
 from fbcontrol.domain.domain import Domain
 from fbcontrol.domain.health import Watch
 from fbcontrol.model.description import Describe, record
@@ -23,10 +24,9 @@ from fbcontrol.model.operations import (
 )
 from fbcontrol.model.schemes import Scheme
 from fbcontrol.model.variables import Variable
-from fbcontrol.sweep import communicators
+from fbcontrol.solvers import communicators
+from fbcontrol.solvers.memory import Memory
 from fbcontrol.sweep.feed import FeedStage
-from fbcontrol.sweep.kernels import Compiler
-from fbcontrol.sweep.memory import Memory
 from fbcontrol.sweep.remeshing import Remeshing, RemeshStage
 from fbcontrol.sweep.solve import SolveStage
 from fbcontrol.sweep.stages import Arrays, ClockStage, CombinationStage, IntegralStage, Stage
@@ -133,7 +133,7 @@ class Segment:
 
     def remeshed(self, start: int, size: float | None) -> "Segment":
         """The segment that takes over at step `start`, on a new mesh of the domain as it stands."""
-        from fbcontrol.domain.handover import Handover
+        from fbcontrol.remesh.handover import Handover
 
         handover = Handover(self.domain, self._wanted_sizes(size))
         following = Segment(self.setup, handover.new, start, self.number + 1)
@@ -144,7 +144,7 @@ class Segment:
         return following
 
     def _wanted_sizes(self, size: float | None) -> Floats:
-        from fbcontrol.domain.handover import node_sizes
+        from fbcontrol.remesh.handover import node_sizes
 
         if self._sizes is None:
             positions = self.program.positions

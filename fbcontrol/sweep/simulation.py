@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dolfinx import fem
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain
 from fbcontrol.sweep.controls import ControlSpace
 from fbcontrol.sweep.evaluation import Outcome

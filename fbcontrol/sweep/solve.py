@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
+from fbcontrol.assembly import derivatives
+from fbcontrol.assembly.kernels import Compiler, Vector
 from fbcontrol.errors import RunError
 from fbcontrol.model import forms
 from fbcontrol.model.operations import Equation
 from fbcontrol.model.variables import Field, Variable
-from fbcontrol.sweep import derivatives
-from fbcontrol.sweep.kernels import Compiler, Vector
-from fbcontrol.sweep.memory import Memory
-from fbcontrol.sweep.newton import Newton
+from fbcontrol.solvers.memory import Memory
+from fbcontrol.solvers.newton import Newton
+from fbcontrol.solvers.systems import DiagonalSystem, SparseSystem
 from fbcontrol.sweep.stages import Arrays, Frame, Lagrangian, Stage, accumulate
-from fbcontrol.sweep.systems import DiagonalSystem, SparseSystem
 
 
 class SolveStage(Stage):

@@ -13,12 +13,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
+from fbcontrol.assembly import derivatives
+from fbcontrol.assembly.kernels import Compiler, Vector
 from fbcontrol.errors import RunError
 from fbcontrol.model.operations import Clock, Combination, Integral
 from fbcontrol.model.variables import Variable
-from fbcontrol.sweep import derivatives
-from fbcontrol.sweep.kernels import Compiler, Vector
 
 type Arrays = dict[Variable, Floats]
 

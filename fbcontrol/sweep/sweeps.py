@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from mpi4py import MPI
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.errors import RunError
 from fbcontrol.model.operations import Quantity
+from fbcontrol.solvers.linear import NOT_FINITE
 from fbcontrol.sweep.run import Run
-from fbcontrol.sweep.solvers import NOT_FINITE
 from fbcontrol.sweep.stages import Arrays, accumulate
 from fbcontrol.sweep.trajectory import Trajectory
 

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from fbcontrol.domain.paths import atomic
+from fbcontrol.files.paths import atomic
 from fbcontrol.output.drawing import charts
 from fbcontrol.output.files import read_json
 from fbcontrol.output.folder import FIGURES, SERIES, collection, is_plain_name, load

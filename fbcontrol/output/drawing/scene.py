@@ -8,7 +8,7 @@ import pyvista as pv
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
-from fbcontrol.domain.data import Floats
+from fbcontrol.arrays import Floats
 from fbcontrol.output.drawing.style import INK, PALETTE, TARGET, color_scale, literal
 
 _PIXELS = 900

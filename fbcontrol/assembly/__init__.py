@@ -1,0 +1,1 @@
+"""From forms to compiled kernels: their derivatives, and their cache."""

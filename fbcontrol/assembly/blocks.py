@@ -1,0 +1,56 @@
+"""One bilinear form's share of a matrix, assembled on a rank without any communication."""
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fbcontrol.arrays import Floats, Indices
+
+
+class Block:
+    """The numbers that a rank's cells contribute to a matrix, always in the same order."""
+
+    def __init__(self, form: fem.Form) -> None:
+        self._form = form
+        self._shape = [V.dofmap.index_map_bs for V in form.function_spaces]
+        self._csr = fem.create_matrix(form)
+        # DOLFINx's own format is twice as fast as PETSc's, but takes only small square blocks.
+        self._petsc = None
+        if self._shape[0] != self._shape[1] or self._shape[0] > 9:
+            self._petsc, self._order = self._as_petsc()
+
+    def places(self) -> tuple[Indices, Indices]:
+        """The local row and column of each number. Columns may lie past the local dofs."""
+        (height, width), csr = self._shape, self._csr
+        rows = np.arange((len(csr.indptr) - 1) * height, dtype=np.int32).reshape(-1, height)
+        i = np.repeat(rows, np.diff(csr.indptr), axis=0)
+        j = csr.indices[:, None] * width + np.arange(width, dtype=np.int32)
+        return np.repeat(i, width, axis=1).ravel(), np.tile(j, height).ravel()
+
+    def _as_petsc(self) -> tuple[PETSc.Mat, Indices]:
+        """A serial matrix with the same pattern, and where in it each of `places` is stored."""
+        i, j = self.places()
+        counts = len(self._csr.indptr) - 1, int(self._csr.indices.max(initial=-1)) + 1
+        size = [count * block for count, block in zip(counts, self._shape, strict=True)]
+        order = np.lexsort((j, i))
+        pattern = np.searchsorted(i[order], np.arange(size[0] + 1)), j[order]
+        csr = [part.astype(PETSc.IntType) for part in pattern]
+        matrix = PETSc.Mat().createAIJ(size, self._shape, csr=csr, comm=PETSc.COMM_SELF)
+        matrix.setLGMap(
+            *(
+                PETSc.LGMap().create(np.arange(count, dtype=PETSc.IntType), block, PETSc.COMM_SELF)
+                for count, block in zip(counts, self._shape, strict=True)
+            )
+        )
+        return matrix, np.argsort(order)
+
+    def assemble(self) -> Floats:
+        """The numbers, valid until the next call."""
+        if self._petsc is None:
+            self._csr.set_value(0.0)
+            return fem.assemble_matrix(self._csr, self._form).data
+        from dolfinx.fem.petsc import assemble_matrix
+
+        self._petsc.zeroEntries()
+        assemble_matrix(self._petsc, self._form).assemble()
+        return self._petsc.getValuesCSR()[2][self._order]

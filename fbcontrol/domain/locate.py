@@ -1,0 +1,96 @@
+"""Find the cell or facet that holds a point, or is nearest to it."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fbcontrol.arrays import Floats, Indices
+from fbcontrol.domain.quality import lagrange
+
+_SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+_BATCH = 20_000
+_NEWTON_STEPS = 6
+
+
+class Locator:
+    """A search among straight or curved simplices, which may have fewer dimensions than space.
+
+    Args:
+        nodes: Positions, (simplices, nodes per simplex, axes), in Basix's order.
+        dim: The dimension of the simplices.
+    """
+
+    def __init__(self, nodes: Floats, dim: int) -> None:
+        self._origins = nodes[:, 0]
+        self._nodes = nodes - nodes[:, :1]
+        self._curved = nodes.shape[1] > dim + 1
+        self._element = lagrange(_SIMPLICES[dim], 2 if self._curved else 1)
+        self._inverses = _right_inverse(self._nodes[:, 1 : dim + 1])
+        centres = nodes.mean(axis=1)
+        radii = np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
+        self._radii = radii * (1.2 if self._curved else 1.001)
+        self._centres = KDTree(centres)
+        # Lifted by these heights, balls of all sizes are searched with the one largest radius.
+        heights = np.sqrt(self._radii.max() ** 2 - self._radii**2)
+        self._balls = KDTree(np.column_stack([centres, heights]))
+
+    def find(self, x: Floats) -> Indices:
+        """The simplex nearest to each point."""
+        batches = np.array_split(x, len(x) // _BATCH + 1)
+        return np.concatenate([self._find(batch) for batch in batches])
+
+    def project(self, x: Floats) -> Floats:
+        """For each point, one close to it on the simplices."""
+        rows = self.find(x)
+        return self._position(rows, clamp(self.coordinates(rows, x)))
+
+    def coordinates(self, rows: Indices, x: Floats) -> Floats:
+        """The reference coordinates of points in the given simplices, extended beyond them."""
+        x = x - self._origins[rows]
+        X = np.einsum("pa,pad->pd", x, self._inverses[rows])
+        if not self._curved:
+            return X
+        nodes = self._nodes[rows]
+        for _ in range(_NEWTON_STEPS):
+            X = X.clip(-1, 2)
+            table = self._element.tabulate(1, X)[..., 0].transpose(1, 0, 2) @ nodes
+            X = X + np.einsum("pa,pad->pd", x - table[:, 0], _right_inverse(table[:, 1:]))
+        return X
+
+    def _find(self, x: Floats) -> Indices:
+        rows = self._centres.query(x)[1]
+        gaps = self._gaps(rows, x)
+        # First among the balls that hold the point, then among all that could hold a nearer one.
+        for reach in (0, 1):
+            lost = np.flatnonzero(gaps > 1e-10 * self._radii[rows])
+            if not len(lost):
+                break
+            lifted = np.column_stack([x[lost], np.zeros(len(lost))])
+            found = self._balls.query_ball_point(lifted, self._radii.max() + reach * gaps[lost])
+            point = np.concatenate([lost, np.repeat(lost, [len(near) for near in found])])
+            candidate = np.concatenate([rows[lost], [i for near in found for i in near]])
+            candidate = candidate.astype(int)
+            gap = self._gaps(candidate, x[point])
+            order = np.lexsort((gap, point))
+            best = order[np.searchsorted(point[order], lost)]
+            rows[lost], gaps[lost] = candidate[best], gap[best]
+        return rows
+
+    def _gaps(self, rows: Indices, x: Floats) -> Floats:
+        return np.linalg.norm(self._position(rows, clamp(self.coordinates(rows, x))) - x, axis=1)
+
+    def _position(self, rows: Indices, X: Floats) -> Floats:
+        weights = self._element.tabulate(0, X)[0, :, 1:, 0] if self._curved else X
+        return self._origins[rows] + np.einsum("pn,pna->pa", weights, self._nodes[rows, 1:])
+
+
+def clamp(X: Floats) -> Floats:
+    """Bring reference coordinates into the reference simplex."""
+    inside = np.maximum(X, 0)
+    return inside / (inside.sum(axis=1) + np.maximum(1 - X.sum(axis=1), 0))[:, None]
+
+
+def _right_inverse(A: Floats) -> Floats:
+    """The pseudo-inverses of matrices with independent rows."""
+    if A.shape[1] == A.shape[2]:
+        return np.linalg.inv(A)
+    return A.mT @ np.linalg.inv(A @ A.mT)

@@ -1,0 +1,30 @@
+"""From a mesh file to a domain, once its cells are found sound."""
+
+import numpy as np
+from mpi4py import MPI
+
+from fbcontrol.domain.domain import Domain
+from fbcontrol.domain.quality import shape
+from fbcontrol.errors import InputError, on_root, position
+from fbcontrol.files.mesh_data import MeshData
+from fbcontrol.files.meshes import read_data
+from fbcontrol.files.paths import PathLike
+
+_DEGENERATE = 1e-10
+"""The quality at which a cell counts as flat."""
+
+
+def read_mesh(path: PathLike, h: float | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+    """Read a gmsh `.msh` or an XDMF file, or mesh a gmsh `.geo` script with cells of size `h`."""
+    return Domain.from_data(on_root(comm, lambda: _checked(read_data(path, h), path)), comm)
+
+
+def _checked(mesh: MeshData, path: PathLike) -> MeshData:
+    quality, _ = shape(mesh.points, mesh.cells, mesh.cell_type, mesh.degree)
+    if len(bad := np.flatnonzero(~(np.abs(quality) > _DEGENERATE))) > 0:
+        raise InputError(
+            f"{path}: {len(bad)} of the cells are flat or folded, the first near "
+            f"{position(mesh.points[mesh.cells[bad[0]]].mean(axis=0))}. "
+            "Repair the mesh there, or make it finer."
+        )
+    return mesh

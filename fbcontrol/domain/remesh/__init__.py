@@ -1,1 +1,0 @@
-"""Remeshing and the transfer of fields, in serial and on plain arrays."""

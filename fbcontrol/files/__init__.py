@@ -1,0 +1,1 @@
+"""Users' files as plain arrays: meshes, geometry scripts, tables and outlines."""

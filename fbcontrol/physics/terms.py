@@ -1,0 +1,18 @@
+"""Small pieces that several of the equations share."""
+
+from numbers import Real
+
+import ufl
+from dolfinx import fem
+
+from fbcontrol import Expr, Model
+
+
+def coefficient(m: Model, value: Expr) -> Expr:
+    """A number as a constant, so that another value needs no compiling."""
+    return fem.Constant(m.mesh, float(value)) if isinstance(value, Real) else value
+
+
+def tangential(m: Model) -> Expr:
+    """The projection onto a facet."""
+    return ufl.Identity(m.domain.dim) - ufl.outer(m.n, m.n)

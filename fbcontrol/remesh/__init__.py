@@ -1,0 +1,1 @@
+"""New meshes, and the transfer of fields between meshes."""

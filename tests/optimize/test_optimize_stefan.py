@@ -1,0 +1,50 @@
+"""The optimisers on the real engine, with a coarse Stefan problem."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stefan
+
+import fbcontrol as fb
+
+
+def coarse(**settings):
+    settings = stefan.Settings(h=0.15, steps=5, dt=0.02, alpha=1, a=0.5, b=0.4, **settings)
+    return stefan.case(settings).problem
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return coarse(regularization=1e-4)
+
+
+@pytest.fixture(scope="module")
+def optimum(problem):
+    return fb.minimize(problem, method="newton", tolerance=1e-8)
+
+
+def test_newton_lowers_the_gradient_by_eight_orders(problem, optimum):
+    first, last = (problem.derivative(problem.pack(c)) for c in (None, optimum.controls))
+    assert optimum.status == "converged"
+    assert last @ problem.riesz(last) <= 1e-16 * first @ problem.riesz(first)
+
+
+def test_the_scipy_example_of_the_manual(problem, optimum):
+    page = (Path(__file__).parents[2] / "docs" / "optimisation.md").read_text(encoding="utf-8")
+    names = {"problem": problem}
+    exec(re.search(r"```python\n(import scipy.*?)```", page, re.DOTALL)[1], names)
+    assert problem.cost(names["controls"]) == pytest.approx(optimum.cost, rel=1e-6)
+
+
+def test_check_passes(problem):
+    assert fb.check(problem, hessian=True).passed
+
+
+def test_an_energy_budget_is_spent(optimum):
+    budget = 0.5 * 0.02 * np.sum(optimum.controls["c"] ** 2)
+    result = fb.minimize(coarse(regularization=1e-4, energy=budget))
+    assert result.status == "converged"
+    assert 0.02 * np.sum(result.controls["c"] ** 2) == pytest.approx(budget, rel=1e-5)
+    assert result.constraints["energy"].multiplier > 0
