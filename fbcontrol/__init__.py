@@ -1,18 +1,6 @@
 """Optimal control of time-dependent free boundary problems."""
 
-from importlib.util import find_spec
-
-if find_spec("dolfinx") is None:
-    raise ImportError(
-        "fbcontrol needs DOLFINx 0.11. Get it in one of these ways:\n"
-        "  - on Linux x86-64, install fbcontrol again with the extra [dolfinx];\n"
-        "  - with conda: conda install -c conda-forge fenics-dolfinx=0.11 petsc4py mpich;\n"
-        "  - in Docker: build fbcontrol's Dockerfile, or start from dolfinx/dolfinx:v0.11.0."
-    )
-
-# The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
-from mpi4py import MPI  # noqa: F401
-
+from fbcontrol import dependencies  # noqa: F401  # It comes first, since it loads DOLFINx.
 from fbcontrol.cli.case import Case
 from fbcontrol.cli.script import main
 from fbcontrol.cli.settings import Settings, setting

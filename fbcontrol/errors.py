@@ -1,5 +1,6 @@
-"""The errors that fbcontrol raises, and the means to raise them on all ranks together."""
+"""Errors and warnings, and the means to raise them on all ranks together."""
 
+import warnings
 from collections.abc import Callable, Iterable
 
 from mpi4py import MPI
@@ -11,6 +12,12 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run could not go on. The command line exits with 1; an optimiser shortens its step."""
+
+
+def warn(message: str, comm: MPI.Comm = MPI.COMM_SELF) -> None:
+    """Give a `UserWarning` on the first of the ranks that call this. Python shows each once."""
+    if comm.rank == 0:
+        warnings.warn(message, stacklevel=1)
 
 
 def position(point: Iterable[float]) -> str:
@@ -41,3 +48,15 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
 def from_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Do `work` on rank 0 alone, and give its result or its error to every rank."""
     return comm.bcast(on_root(comm, work))
+
+
+def together[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Let each rank do `work` by itself. If that is refused or fails on any, it does on all."""
+    try:
+        result = work()
+    except (InputError, RunError) as error:
+        comm.allgather(error)
+        raise
+    for failure in filter(None, comm.allgather(None)):
+        raise failure
+    return result

@@ -1,10 +1,12 @@
 """Compiling forms, and binding them to their functions and regions."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dolfinx
 import numpy as np
@@ -14,9 +16,12 @@ from dolfinx.fem.forms import CompiledForm
 from mpi4py import MPI
 
 from fbcontrol.arrays import Floats
-from fbcontrol.assembly import cache, lanes
-from fbcontrol.errors import RunError
+from fbcontrol.assembly import cache
+from fbcontrol.errors import RunError, warn
 from fbcontrol.model.measures import Regions
+
+if TYPE_CHECKING:
+    from fbcontrol.assembly.lanes import CellIntegrals
 
 _FLAGS = ["-O3", "-march=native", "-fno-math-errno", "-g0"]
 
@@ -26,7 +31,7 @@ class Vector:
     """A compiled form of rank 1: its cell integrals, and the rest for DOLFINx."""
 
     size: int
-    cells: list[lanes.CellIntegrals]
+    cells: list["CellIntegrals"]
     rest: fem.Form | None
 
     def assemble(self) -> Floats:
@@ -41,6 +46,9 @@ class Vector:
 
 class Compiler:
     """Compiles the forms of one description, unless the cache has them."""
+
+    use_lanes = os.getenv("FBCONTROL_ASSEMBLER") != "dolfinx"
+    """Whether to assemble vectors with `lanes`. Its first failure turns it off for the process."""
 
     def __init__(self, regions: Regions, jit_options: Mapping[str, Any]) -> None:
         self._regions, self._domain = regions, regions.domain
@@ -57,13 +65,7 @@ class Compiler:
                 raise RunError(f"A form could not be compiled: {error}") from error
 
         root = Path(self._options["cache_dir"])
-        try:
-            return cache.fetch(self._domain.comm, root, (recipe, self._flags), explained, load)
-        except OSError as error:
-            raise RunError(
-                f"Cannot use the cache of compiled forms in {root}: {error}. "
-                "Make room there, or point XDG_CACHE_HOME elsewhere."
-            ) from error
+        return cache.fetch(self._domain.comm, root, (recipe, self._flags), explained, load)
 
     def form(self, form: ufl.Form) -> fem.Form:
         """A DOLFINx form of any rank."""
@@ -95,18 +97,36 @@ class Compiler:
         """A form of rank 1 that is not empty."""
         dofmap = form.arguments()[0].ufl_function_space().dofmap
         size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
-        on_cells = form.integrals_by_type("cell") if lanes.supports(form) else ()
-        rest = [i for i in form.integrals() if not on_cells or i.integral_type() != "cell"]
-        # A form holds its integrals sorted by their region.
-        regions = groupby(on_cells, lambda integral: integral.subdomain_id())
-        cells = [self._cell_integrals(ufl.Form(list(group)), number) for number, group in regions]
+        if not self._domain.comm.allreduce(Compiler.use_lanes, MPI.LAND):
+            return Vector(size, [], self.form(form))
+        try:
+            cells, rest = self._in_lanes(form)
+        except Exception as error:
+            vector = Vector(size, [], self.form(form))  # If the form is at fault, this says so.
+            Compiler.use_lanes = False
+            cause = str(error.__cause__ or error).strip().partition("\n")[0][:200]
+            warn(
+                f"The vectorised assembler does not work here ({cause}), so DOLFINx's takes over. "
+                "Results are the same, and derivatives take longer. "
+                "FBCONTROL_ASSEMBLER=dolfinx chooses that without a warning.",
+                self._domain.comm,
+            )
+            return vector
         return Vector(size, cells, self.form(ufl.Form(rest)) if rest else None)
 
-    def _cell_integrals(self, form: ufl.Form, number: int | str) -> lanes.CellIntegrals:
-        recipe = form.signature(), lanes.VERSION
-        library = self._fetch(
-            recipe, lambda folder: lanes.build(form, folder, self._flags), lanes.load
-        )
-        every = np.arange(len(self._domain.owned_cells))
-        cells = self._regions.entities[number] if isinstance(number, int) else every
-        return lanes.CellIntegrals(library, form, cells)
+    def _in_lanes(self, form: ufl.Form) -> tuple[list["CellIntegrals"], list[ufl.Integral]]:
+        """The cell integrals of a vector, compiled for several cells at a time; and the others."""
+        from fbcontrol.assembly import lanes
+
+        on_cells = form.integrals_by_type("cell") if lanes.supports(form) else ()
+        compiled, every = [], np.arange(len(self._domain.owned_cells))
+        # A form holds its integrals sorted by their region.
+        for number, group in groupby(on_cells, lambda integral: integral.subdomain_id()):
+            part = ufl.Form(list(group))
+            build = partial(lanes.build, part, flags=self._flags)
+            library = self._fetch((part.signature(), lanes.VERSION), build, lanes.load)
+            cells = self._regions.entities[number] if isinstance(number, int) else every
+            compiled.append(lanes.CellIntegrals(library, part, cells))
+        return compiled, [
+            i for i in form.integrals() if not on_cells or i.integral_type() != "cell"
+        ]

@@ -2,15 +2,12 @@
 
 The adjoint sweeps consist of little else, and DOLFINx calls a kernel for one cell at a time, which
 leaves the processor's vector units idle. Here the same FFCx kernel is written out with vectors for
-its numbers, and `lanes.h` runs it.
+its numbers, and `lanes.h` runs it. That needs FFCx's internals, so `kernels` can do without it.
 """
 
 import ctypes
-import os
 import platform
-import shlex
 import subprocess
-import sysconfig
 import zlib
 from pathlib import Path
 
@@ -25,6 +22,10 @@ from ffcx.codegeneration.integral_generator import IntegralGenerator
 from ffcx.ir.representation import compute_ir
 
 from fbcontrol.arrays import Floats, Indices
+from fbcontrol.assembly.cache import compiler
+
+if not ffcx.__version__.startswith("0.11."):
+    raise ImportError(f"it is written for FFCx 0.11, and this is {ffcx.__version__}")
 
 _HEADER = Path(__file__).with_suffix(".h").read_text(encoding="utf-8")
 
@@ -80,8 +81,7 @@ def supports(form: ufl.Form) -> bool:
 
 def build(form: ufl.Form, folder: Path, flags: list[str]) -> None:
     """Compile a vector's integrals over one set of cells into `folder`."""
-    compiler = shlex.split(os.getenv("CC") or sysconfig.get_config_var("CC") or "cc")
-    command = [*compiler, *flags, "-fopenmp-simd", "-shared", "-fPIC", "-x", "c", "-", "-lm"]
+    command = [*compiler(), *flags, "-fopenmp-simd", "-shared", "-fPIC", "-x", "c", "-", "-lm"]
     if platform.machine() == "x86_64" and platform.libc_ver()[0] == "glibc":
         command += ["-DVECTOR_MATH", "-mprefer-vector-width=512", "-lmvec"]
     command += ["-o", str(folder / _LIBRARY)]

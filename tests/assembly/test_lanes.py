@@ -1,11 +1,17 @@
 """Assembling several cells at a time gives what DOLFINx gives."""
 
+import sys
+from importlib import import_module
+
 import numpy as np
 import pytest
 import ufl
+from cases import CASES, point_and_directions
+from mpi4py import MPI
 from pytest import approx
 
 import fbcontrol as fb
+from fbcontrol import assembly
 from fbcontrol.assembly.kernels import Compiler
 from meshes import bent, box, taylor_hood
 
@@ -48,3 +54,36 @@ def test_a_derivative_that_vanishes_only_once_it_is_expanded(length):
 
     problem = fb.Problem(stretched, box("interval", 2), dt=1, steps=2)
     assert problem.hessian([1.0, 2.0], [1.0, 0.0]) == approx([0, 1])
+
+
+def broken_import(monkeypatch):
+    monkeypatch.delattr(assembly, "lanes", raising=False)
+    monkeypatch.delitem(sys.modules, "fbcontrol.assembly.lanes", raising=False)
+    monkeypatch.setitem(sys.modules, "ffcx.codegeneration.backend", None)
+
+
+def broken_code(monkeypatch):
+    lanes = import_module("fbcontrol.assembly.lanes")
+    monkeypatch.setattr(lanes, "_HEADER", "this is no C")
+    monkeypatch.setattr(lanes, "VERSION", -1)
+
+
+@pytest.mark.parametrize("spoil", [broken_import, broken_code])
+def test_dolfinx_takes_over_with_one_warning(spoil, monkeypatch, recwarn):
+    expected = CASES["triangle"](MPI.COMM_WORLD).derivative(0.7)["c"]
+    monkeypatch.setattr(Compiler, "use_lanes", True)
+    spoil(monkeypatch)
+
+    assert CASES["triangle"](MPI.COMM_WORLD).derivative(0.7)["c"] == approx(expected, rel=1e-11)
+    said = ["vectorised assembler" in str(warning.message) for warning in recwarn]
+    assert said == ([True] if MPI.COMM_WORLD.rank == 0 else [])
+
+
+@pytest.mark.parametrize("name", ["flow", "implicit"])
+def test_hessians_are_the_same_with_dolfinxs_assembler(name, monkeypatch):
+    problem = CASES[name](MPI.COMM_WORLD)
+    c, direction = point_and_directions(problem)
+    expected = problem.hessian(c, direction)
+    monkeypatch.setattr(Compiler, "use_lanes", False)
+    monkeypatch.delattr(Compiler, "_in_lanes")
+    assert CASES[name](MPI.COMM_WORLD).hessian(c, direction) == approx(expected, rel=1e-9)

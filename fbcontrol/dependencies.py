@@ -1,0 +1,37 @@
+"""Loads DOLFINx, and says so if it is missing or of a version that has not been tested."""
+
+import re
+from importlib.util import find_spec
+
+TESTED = (0, 11)
+
+_WAYS = (
+    "Get it in one of these ways:\n"
+    "  - on Linux x86-64, install fbcontrol again with the extra [dolfinx];\n"
+    "  - with conda: conda install -c conda-forge fenics-dolfinx=0.11 petsc4py mpich;\n"
+    "  - in Docker: build fbcontrol's Dockerfile, or start from dolfinx/dolfinx:v0.11.0."
+)
+
+
+def _load_dolfinx() -> None:
+    if find_spec("dolfinx") is None:
+        raise ImportError(f"fbcontrol needs DOLFINx 0.11. {_WAYS}")
+    from mpi4py import MPI  # The DOLFINx wheel finds libmpi only once this has loaded it.
+
+    # isort: split
+    import dolfinx
+
+    from fbcontrol.errors import warn
+
+    found = tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2]))
+    if found < TESTED:
+        raise ImportError(f"fbcontrol needs DOLFINx 0.11, not {dolfinx.__version__}. {_WAYS}")
+    if found > TESTED:
+        warn(
+            f"fbcontrol is tested with DOLFINx 0.11, and this is {dolfinx.__version__}. "
+            "Run `make validate` in a checkout before you rely on results, or install 0.11.",
+            MPI.COMM_WORLD,
+        )
+
+
+_load_dolfinx()
