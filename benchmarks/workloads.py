@@ -78,7 +78,7 @@ def checkpoints(n: int, steps: int, states: int) -> dict:
     """A long run with room for a few states, against the same run with all states stored."""
     problem = stefan(n, dt=0.3 / steps, steps=steps)
     problem.derivative(10)
-    sizes = problem._first.state_bytes / 1e6, problem._first.step_bytes / 1e6
+    sizes = problem._first.sizes.state / 1e6, problem._first.sizes.step / 1e6
     budgets = {"few": states * sizes[0] + sizes[1], "all": (steps + 2) * sizes[1] + 1e-3}
     result, derivatives = {}, {}
     for name, problem.memory in budgets.items():

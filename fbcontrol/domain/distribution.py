@@ -1,6 +1,7 @@
 """From plain arrays to a distributed DOLFINx mesh."""
 
 from dataclasses import replace
+from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -32,11 +33,26 @@ def share_of(data: MeshData | None, comm: MPI.Comm) -> MeshData:
     return data or empty
 
 
-def create_mesh(piece: MeshData, comm: MPI.Comm) -> Mesh:
+class Partition:
+    """Deals a rank's cells out to the ranks, and from then on deals the same cells alike."""
+
+    def __init__(self) -> None:
+        self._ranks: tuple[Indices, Indices] | None = None
+
+    def __call__(self, comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> Any:
+        if self._ranks is None:
+            ranks = dolfinx.graph.partitioner()(comm, parts, graph, ghosting)
+            self._ranks = np.array(ranks.array), np.array(ranks.offsets)
+        return dolfinx.cpp.graph.AdjacencyList_int32(*self._ranks)
+
+
+def create_mesh(piece: MeshData, comm: MPI.Comm, partition: Partition | None = None) -> Mesh:
     """Partition the mesh that the ranks' pieces make up. Its nodes are numbered across ranks."""
     shape = (piece.points.shape[1],)
     element = basix.ufl.element("Lagrange", piece.cell_type, piece.degree, shape=shape)
-    partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
+    partitioner = dolfinx.mesh.create_cell_partitioner(
+        partition or Partition(), GhostMode.shared_facet, 2
+    )
     mesh = dolfinx.mesh.create_mesh(comm, piece.cells, ufl.Mesh(element), piece.points, partitioner)
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain import distribution, quality
+from fbcontrol.domain.distribution import Partition
 from fbcontrol.errors import InputError
 from fbcontrol.files.mesh_data import MeshData
 
@@ -74,19 +75,25 @@ class Domain:
                 raise InputError(f"The region {name!r} is empty. Check its marker or its number.")
 
     @classmethod
-    def from_data(cls, data: MeshData | None, comm: MPI.Comm) -> "Domain":
-        """Distribute the mesh that rank 0 holds."""
-        return cls._from_pieces(distribution.share_of(data, comm), comm)
+    def from_data(
+        cls, data: MeshData | None, comm: MPI.Comm, partition: Partition | None = None
+    ) -> "Domain":
+        """Distribute the mesh that rank 0 holds. With the same `partition`, do it the same way."""
+        return cls._from_pieces(distribution.share_of(data, comm), comm, partition)
 
     @classmethod
-    def _from_pieces(cls, piece: MeshData, comm: MPI.Comm) -> "Domain":
+    def _from_pieces(
+        cls, piece: MeshData, comm: MPI.Comm, partition: Partition | None = None
+    ) -> "Domain":
         domain = cls.__new__(cls)
-        domain._distribute(piece, comm)
+        domain._distribute(piece, comm, partition)
         return domain
 
-    def _distribute(self, piece: MeshData, comm: MPI.Comm) -> None:
+    def _distribute(
+        self, piece: MeshData, comm: MPI.Comm, partition: Partition | None = None
+    ) -> None:
         self.comm = comm
-        self.mesh = mesh = distribution.create_mesh(piece, comm)
+        self.mesh = mesh = distribution.create_mesh(piece, comm, partition)
         self.cell_type, self.degree, self.dim = piece.cell_type, piece.degree, mesh.topology.dim
         vertices = piece.cells[:, : distribution.vertex_counts(piece.cell_type)[0]]
         self.subdomains = {

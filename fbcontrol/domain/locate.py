@@ -30,7 +30,7 @@ class Locator:
         self._radii = radii * (1.2 if self._curved else 1.001)
         self._centres = KDTree(centres)
         # Lifted by these heights, balls of all sizes are searched with the one largest radius.
-        heights = np.sqrt(self._radii.max() ** 2 - self._radii**2)
+        heights = np.sqrt((self._radii.max() - self._radii) * (self._radii.max() + self._radii))
         self._balls = KDTree(np.column_stack([centres, heights]))
 
     def find(self, x: Floats) -> Indices:

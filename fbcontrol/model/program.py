@@ -50,12 +50,17 @@ class Program:
         self.fields: dict[str, Field] = {}
         self.tables: dict[Parameter, Floats] = {}
         self.variables: dict[Expr, Variable] = {}
-        self._spaces: dict[Element, Space] = {}
+        self.spaces: dict[Element, Space] = {}
         self._integrals: dict[Variable, Integral] = {}
         self._names: set[str] = set()
         self.current: Container[int] = self.march
         self._target, self._observes = self.body, False
         self.positions = self.add(Positions(self.space(("Lagrange", domain.degree, (domain.dim,)))))
+
+    @property
+    def state(self) -> list[Positions | Field]:
+        """All that passes from one step to the next."""
+        return [self.positions, *self.carried]
 
     def claim(self, name: str) -> str:
         """Reserve a name for a field, control, constraint or observable."""
@@ -69,9 +74,9 @@ class Program:
     def space(self, element: Element) -> Space:
         """The one space that all fields of an element share."""
         element = as_element(element, self.domain)
-        if element not in self._spaces:
-            self._spaces[element] = Space(self.domain, element)
-        return self._spaces[element]
+        if element not in self.spaces:
+            self.spaces[element] = Space(self.domain, element)
+        return self.spaces[element]
 
     def add[V: Variable](self, variable: V) -> V:
         """Make a variable known by its symbol."""

@@ -119,7 +119,7 @@ class Positions(Variable):
 
     def __init__(self, space: Space) -> None:
         super().__init__("the node positions", space.size)
-        self.space = space
+        self.space, self.region = space, None
         domain = space.domain
         self.symbol = ufl.SpatialCoordinate(domain.mesh)
         self._points = domain.points

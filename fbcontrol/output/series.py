@@ -10,7 +10,7 @@ from dolfinx import fem, plot
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain
-from fbcontrol.errors import RunError
+from fbcontrol.errors import together
 from fbcontrol.output import vtk
 from fbcontrol.output.folder import SERIES, collection
 from fbcontrol.sweep.simulation import State
@@ -41,16 +41,14 @@ class Series:
         stem = f"{self._run}_{state.step:06d}"
         sources = [f"{stem}_{rank}.vtu" for rank in range(comm.size)]
         self._frames[state.time] = self._folder / f"{stem}.pvtu"
-        failure = None
-        try:
+
+        def write() -> None:
             vtk.write_piece(self._folder / sources[comm.rank], piece)
             if comm.rank == 0:
                 vtk.write_index(self._frames[state.time], piece, sources)
                 vtk.write_collection(self._collection, self._frames)
-        except RunError as error:
-            failure = str(error)
-        if failures := [message for message in comm.allgather(failure) if message]:
-            raise RunError(failures[0])
+
+        together(comm, write)
 
 
 class _Sampler:

@@ -6,8 +6,8 @@ from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
 from fbcontrol.paper.replay import Replay
 from fbcontrol.sweep.controls import Controls
+from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.problem import Problem
-from fbcontrol.sweep.run import Plan
 
 
 class Adjoint(Protocol):

@@ -3,17 +3,18 @@
 Rank 0 does the work on the gathered mesh. The weights are fixed when the remesh is planned.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain import quality
+from fbcontrol.domain.distribution import Partition
 from fbcontrol.domain.domain import Domain, Region
-from fbcontrol.domain.spaces import Component, Mask, Space
+from fbcontrol.domain.spaces import Component, Space
 from fbcontrol.errors import on_root
 from fbcontrol.files.mesh_data import MeshData
+from fbcontrol.remesh.maps import Block, DofMap
 from fbcontrol.remesh.mesher import remesh
 from fbcontrol.remesh.transfer import Transfer
 
@@ -25,62 +26,21 @@ def node_sizes(mesh: MeshData) -> Floats:
     return np.bincount(nodes, np.repeat(sizes, mesh.cells.shape[1])) / np.bincount(nodes)
 
 
-@dataclass(frozen=True)
-class _Block:
-    """The map for one component, between some of the global dofs."""
-
-    old: Indices
-    new: Indices
-    operator: Any
-
-
-@dataclass(frozen=True)
-class DofMap:
-    """A linear map from the dofs of one space to those in `mask` of another."""
-
-    old: Space
-    new: Space
-    blocks: list[_Block]
-    mask: Mask
-
-    def push(self, values: Floats) -> Floats:
-        """The new values, with their ghosts."""
-        blocks = [(b.old, b.new, b.operator) for b in self.blocks]
-        return self.new.shared(_apply(blocks, self.old, self.new, values)) * self.mask
-
-    def pull(self, parts: Floats) -> Floats:
-        """The transpose, for sums that are spread over the ranks."""
-        blocks = [(b.new, b.old, b.operator.T) for b in self.blocks]
-        return _apply(blocks, self.new, self.old, self.new.summed(parts * self.mask))
-
-
-def _apply(
-    blocks: list[tuple[Indices, Indices, Any]], source: Space, target: Space, values: Floats
-) -> Floats:
-    """Gather the owned values, map them on rank 0, and return the target's owned ones."""
-    comm, pieces = source.domain.comm, None
-    parts, counts = comm.gather(values[: source.owned]), comm.gather(target.owned)
-    if parts and counts:
-        whole, result = np.concatenate(parts), np.zeros(sum(counts))
-        for read, written, operator in blocks:
-            result[written] = operator @ whole[read]
-        pieces = np.split(result, np.cumsum(counts)[:-1])
-    return np.pad(comm.scatter(pieces), (0, target.size - target.owned))
-
-
 class Handover:
     """Meshes a domain anew as it stands.
 
     Attributes:
         new: The new domain.
+        data: On rank 0, its mesh. With `partition`, that gives the same domain again.
+        partition: How it was distributed.
         sizes: On rank 0, the wanted cell size at each of its nodes.
     """
 
     def __init__(self, old: Domain, sizes: Floats) -> None:
         self._old, comm = old, old.comm
         before = old.gather()
-        after = on_root(comm, lambda: remesh(before, sizes))
-        self.new = Domain.from_data(after, comm)
+        self.data, self.partition = on_root(comm, lambda: remesh(before, sizes)), Partition()
+        self.new = Domain.from_data(self.data, comm, self.partition)
         self._meshes = before, self.new.gather()
         self._transfer: Any = on_root(comm, lambda: Transfer(*self._meshes))
         self._weights = on_root(comm, lambda: self._transfer.positions())
@@ -97,21 +57,19 @@ class Handover:
             for space, component, mesh in zip((old, new), pair, self._meshes, strict=True):
                 dofs.append(np.empty(len(mesh.points), dtype=int))
                 dofs[-1][mesh.cells] = _gathered(space, component)
-            blocks.append(_Block(dofs[0], dofs[1], self._weights))
-        return DofMap(old, new, blocks if old.domain.comm.rank == 0 else [], new.mask(None))
+            blocks.append(Block(dofs[0], dofs[1], self._weights))
+        return _map(blocks, old, new, None)
 
     def field(self, old: Space, new: Space, region: Region | None, conservative: bool) -> DofMap:
         """The map for a field: interpolation, or, inside the mesh, a projection."""
         key = old, repr(region), conservative
         if key not in self._maps:
-            self._maps[key] = DofMap(
-                old, new, self._blocks(old, new, region, conservative), new.mask(region)
-            )
+            self._maps[key] = _map(self._blocks(old, new, region, conservative), old, new, region)
         return self._maps[key]
 
     def _blocks(
         self, old: Space, new: Space, region: Region | None, conservative: bool
-    ) -> list[_Block]:
+    ) -> list[Block]:
         cells = None
         if region is not None and self._old.is_subdomain(region):
             cells = tuple(domain.gather_subdomain(region) for domain in (self._old, self.new))
@@ -123,20 +81,26 @@ class Handover:
         ]
         operators: dict[Any, Any] = {}  # The components of a vector share one.
 
-        def block(element: Any, before: Indices, after: Indices) -> _Block:
+        def block(element: Any, before: Indices, after: Indices) -> Block:
             (read, before), (written, after) = (
                 np.unique(d, return_inverse=True) for d in (before, after)
             )
             if element.is_real:
-                return _Block(read, written, np.eye(len(read)))
+                return Block(read, written, np.eye(len(read)))
             key = element, before.tobytes(), after.tobytes()
             if key not in operators:
                 operators[key] = self._transfer.field(
                     element.basix_element, before, after, conservative, cells=cells
                 )
-            return _Block(read, written, operators[key])
+            return Block(read, written, operators[key])
 
         return on_root(self._old.comm, lambda: [block(*entry) for entry in gathered]) or []
+
+
+def _map(blocks: list[Block], old: Space, new: Space, region: Region | None) -> DofMap:
+    comm = old.domain.comm
+    mask = np.concatenate(comm.gather(new.mask(region)[: new.owned]) or [np.empty(0, dtype=bool)])
+    return DofMap(blocks if comm.rank == 0 else [], comm.allreduce(old.owned), mask)
 
 
 def _gathered(space: Space, component: Component) -> Indices:

@@ -7,7 +7,7 @@ import basix
 import numpy as np
 from basix.finite_element import FiniteElement
 from scipy.sparse import csr_array, diags_array, eye_array, kron
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
+from scipy.sparse.linalg import SuperLU, splu
 from scipy.spatial import KDTree
 
 from fbcontrol.arrays import Floats, Indices
@@ -50,8 +50,8 @@ class Transfer:
         conservative: bool,
         *,
         cells: tuple[Indices, Indices] | None = None,
-    ) -> LinearOperator:
-        """The map from the old dofs of a scalar field to the new ones.
+    ) -> "csr_array | Projection":
+        """The map from the old dofs of a scalar field to the new ones, for use with `@`.
 
         Args:
             element: A scalar element of Lagrange type, continuous or not.
@@ -70,7 +70,7 @@ class Transfer:
         W, fixed = transfer._interpolation(element, old_dofs, new_dofs, shape)
         free = np.setdiff1d(new_dofs, fixed)
         if not conservative or not len(free):
-            return aslinearoperator(W)
+            return W
 
         degree = 2 * element.embedded_superdegree + 2
         X, weights = basix.make_quadrature(self._geometry.cell_type, degree)
@@ -81,7 +81,7 @@ class Transfer:
         gradients = self._geometry.tabulate(1, X)[1:, :, :, 0].transpose(1, 0, 2)
         J = gradients @ transfer._new.points[transfer._new.cells][:, None]
         dx = (np.abs(np.linalg.det(J)) * weights).ravel()
-        return _projection(old_values, new_values, dx, W, free)
+        return Projection(old_values, new_values, dx, W, free)
 
     def _restrict(self, old_cells: Indices, new_cells: Indices) -> "Transfer":
         key = old_cells.tobytes(), new_cells.tobytes()
@@ -215,26 +215,35 @@ def _linear_correction(W: csr_array, old_x: Floats, new_x: Floats, sources: Indi
     return _matrix(weights, near, len(old_x))
 
 
-def _projection(
-    old_values: csr_array, new_values: csr_array, dx: Floats, W: csr_array, free: Indices
-) -> LinearOperator:
+class Projection:
     """W, plus the change of the free dofs that minimises the L² error and restores the integral."""
-    error = old_values - new_values @ W
-    basis = new_values[:, free]
-    tests = basis.T @ diags_array(dx)
-    mass = splu((tests @ basis).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    load, lost, integrals = tests @ error, dx @ error, dx @ basis
-    one = mass.solve(integrals)
-    one /= integrals @ one
-    scatter = _scatter(free, W.shape[0])
 
-    def forward(u: Floats) -> Floats:
-        change = mass.solve(load @ u.ravel())
-        return W @ u.ravel() + scatter @ (change + one * (lost @ u.ravel() - integrals @ change))
+    def __init__(
+        self, old_values: csr_array, new_values: csr_array, dx: Floats, W: csr_array, free: Indices
+    ) -> None:
+        error, basis = old_values - new_values @ W, new_values[:, free]
+        tests = basis.T @ diags_array(dx)
+        self._W, self._free, self._mass = W, free, (tests @ basis).tocsc()
+        self._load, self._lost, self._integrals = tests @ error, dx @ error, dx @ basis
+        one = self._factors.solve(self._integrals)
+        self._one = one / (self._integrals @ one)
 
-    def transpose(v: Floats) -> Floats:
-        inner = v.ravel()[free]
-        mean = one @ inner
-        return W.T @ v.ravel() + load.T @ mass.solve(inner - mean * integrals, "T") + mean * lost
+    @cached_property
+    def _factors(self) -> SuperLU:
+        return splu(self._mass, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
 
-    return LinearOperator(W.shape, forward, transpose, dtype=np.float64)
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
+
+    def __matmul__(self, u: Floats) -> Floats:
+        change, result = self._factors.solve(self._load @ u), self._W @ u
+        result[self._free] += change + self._one * (self._lost @ u - self._integrals @ change)
+        return result
+
+    def __rmatmul__(self, v: Floats) -> Floats:
+        inner = v[self._free]
+        mean = self._one @ inner
+        weights = self._factors.solve(inner - mean * self._integrals, "T")
+        return v @ self._W + weights @ self._load + mean * self._lost
+
+    __array_ufunc__ = None  # So that an array leaves `v @ projection` to this class.

@@ -36,10 +36,15 @@ def _count(comm: MPI.Comm, most: int) -> int:
     return len(copies)
 
 
-def require_for_mesh(comm: MPI.Comm, remeshes: int) -> None:
+def has(comm: MPI.Comm, wanted: int) -> bool:
+    """Whether so many communicators can be had."""
+    return available(comm, wanted) == wanted
+
+
+def require_for_mesh(comm: MPI.Comm) -> None:
     """Stop with a message, while that is still possible, if another mesh would find too few."""
-    if available(comm, PER_MESH) < PER_MESH:
+    if not has(comm, PER_MESH):
         raise RunError(
-            f"MPI has no communicators left for another mesh, after {remeshes} remeshes. "
-            "Remesh less often, or keep fewer problems and evaluations at a time."
+            "MPI has no communicators left for another mesh. "
+            "Keep fewer problems, domains and simulations at a time."
         )

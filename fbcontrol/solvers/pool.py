@@ -25,6 +25,7 @@ class SolverPool:
         self._footprint: int | None = None
         self._kept: list[Solver] = []
         self._spare: list[Solver] = []
+        self._debt = 0
 
     def _inspect(self) -> Structure:
         """What the matrix has been so far. Symmetry is probed with one product from each side."""
@@ -52,6 +53,7 @@ class SolverPool:
         if is_new and not memory.admit_mumps(self._matrix.comm.tompi4py()):
             return False
         memory.room -= self._footprint
+        self._debt += self._footprint
         return True
 
     def factorise(self, memory: Memory | None) -> tuple[Solver, bool]:
@@ -72,8 +74,9 @@ class SolverPool:
         self._scratch = solver
         return solver, False
 
-    def release(self, reuse: bool) -> None:
+    def release(self, memory: Memory, reuse: bool) -> None:
         """End a run. With `reuse`, the next one gets the symbolic factorisations that it used."""
+        memory.room, self._debt = memory.room + self._debt, 0
         for solver in self._spare if reuse else self._spare + self._kept:
             solver.destroy()
         self._spare, self._kept = self._kept if reuse else [], []

@@ -95,7 +95,7 @@ class DiagonalSystem:
         """Divide."""
         return self.free.unpack(self.free.check_finite(self.free.pack_sum(rhs) / diagonal))
 
-    def release(self, reuse: bool) -> None:
+    def release(self, memory: Memory, reuse: bool) -> None:
         """Nothing is kept."""
 
 
@@ -162,9 +162,9 @@ class SparseSystem:
         """Solve for the unknowns' arrays."""
         return self.free.unpack(self.solve_packed(solver, self.free.pack_sum(rhs), transpose))
 
-    def release(self, reuse: bool) -> None:
+    def release(self, memory: Memory, reuse: bool) -> None:
         """Take back the kept factorisations."""
-        self._pool.release(reuse)
+        self._pool.release(memory, reuse)
 
 
 def _pattern(block: Block, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:

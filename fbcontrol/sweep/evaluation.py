@@ -1,6 +1,5 @@
 """A problem at one value of its controls."""
 
-import gc
 from collections.abc import Mapping
 
 import numpy as np
@@ -11,7 +10,8 @@ from fbcontrol.errors import InputError
 from fbcontrol.model.operations import COST, Quantity
 from fbcontrol.sweep import sweeps
 from fbcontrol.sweep.controls import ControlSpace
-from fbcontrol.sweep.run import Plan, Run
+from fbcontrol.sweep.plan import Plan
+from fbcontrol.sweep.run import Run
 from fbcontrol.sweep.trajectory import Trajectory
 
 type ByName = Mapping[str, Floats]
@@ -33,11 +33,8 @@ class Recorder:
         if (trajectory := self._trajectory) is None:
             return
         trajectory.release(reuse=True)
-        comm, remeshed = trajectory.run.segments[0].domain.comm, len(trajectory.run.segments) > 1
-        self._trajectory = self.weights = trajectory = None
-        if remeshed:  # Meshes that no plan holds any more sit in reference cycles.
-            gc.collect()
-        PETSc.garbage_cleanup(comm)
+        self._trajectory = self.weights = None
+        PETSc.garbage_cleanup(trajectory.run.first.domain.comm)
 
     def trajectory(self, run: Run) -> Trajectory:
         """The trajectory of `run`, recorded now unless it is the one that is held."""
@@ -66,7 +63,7 @@ class Outcome:
         self.cost = float(self._totals.get(COST, [0.0])[0] + own_cost)
         self.constraints = self._of_kind("constraint") | space.rates(run.controls)
         self.volume, self.min_quality = run.volume, run.min_quality
-        self.remeshes = run.segments[-1].number
+        self.remeshes = len(run.plan.remeshes)
 
     def _of_kind(self, kind: str) -> dict[str, Floats]:
         return {q.name: values for q, values in self._totals.items() if q.kind == kind}

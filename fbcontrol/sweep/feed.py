@@ -1,17 +1,17 @@
 """The stage that hands a control to the forms."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from fbcontrol.arrays import Floats
+from fbcontrol.domain.spaces import Space
 from fbcontrol.model.controls import Input
 from fbcontrol.model.variables import Field, Variable
+from fbcontrol.remesh.maps import DofMap, pull, push
+from fbcontrol.sweep.shelf import Shelved
 from fbcontrol.sweep.stages import Arrays, Frame, Stage
-
-if TYPE_CHECKING:
-    from fbcontrol.remesh.handover import DofMap, Handover
 
 
 @dataclass(eq=False)
@@ -29,14 +29,11 @@ class FeedStage(Stage):
     offset: int
     first: Input
     target: Variable
-    chain: tuple["DofMap", ...] = ()
+    chain: Sequence[Shelved[DofMap]] = ()
 
-    def continued(self, target: Variable, handover: "Handover") -> "FeedStage":
-        """The same stage on the next mesh."""
-        if not isinstance(self.target, Field) or not isinstance(target, Field):
-            return replace(self, target=target)
-        carry = handover.field(self.target.space, target.space, target.region, conservative=False)
-        return replace(self, target=target, chain=(*self.chain, carry))
+    def _spaces(self) -> tuple[Space, Space]:
+        assert isinstance(self.first.variable, Field) and isinstance(self.target, Field)
+        return self.first.variable.space, self.target.space
 
     def _rows(self, flat: Floats) -> Floats:
         own = flat[self.offset : self.offset + self.first.control.size]
@@ -46,8 +43,8 @@ class FeedStage(Stage):
         rows = self._rows(flat)
         value = np.sum([weight * rows[row] for row, weight in self.first.grid.rows[step]], axis=0)
         value = self.first.numbering.spread(value)
-        for carry in self.chain:
-            value = carry.push(value)
+        if self.chain:
+            value = push((link.get() for link in self.chain), *self._spaces(), value)
         return value
 
     def forward(self, frame: Frame) -> None:
@@ -56,11 +53,11 @@ class FeedStage(Stage):
     def tangent(self, frame: Frame, dots: Arrays) -> None:
         dots[self.target] = self._value(dots[self.whole], frame.step)
 
-    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
+    def adjoint(self, frame: Frame, bars: Arrays) -> list[Floats]:
         if (bar := bars.pop(self.target, None)) is not None:
-            for carry in reversed(self.chain):
-                bar = carry.pull(bar)
+            if self.chain:
+                bar = pull((link.get() for link in reversed(self.chain)), *self._spaces(), bar)
             bar, rows = self.first.numbering.share(bar), self._rows(bars[self.whole])
             for row, weight in self.first.grid.rows[frame.step]:
                 rows[row] += weight * bar
-        return {}
+        return []

@@ -14,13 +14,14 @@ from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import InputError
 from fbcontrol.model.description import Describe
 from fbcontrol.model.schemes import SCHEMES
-from fbcontrol.solvers import communicators
 from fbcontrol.solvers.memory import Memory, machine_memory
 from fbcontrol.sweep.controls import Controls, ControlSpace
 from fbcontrol.sweep.evaluation import Evaluation, Recorder
+from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.remeshing import Remeshing, require_support
-from fbcontrol.sweep.run import Plan, Progress, Run
-from fbcontrol.sweep.segment import Segment, Setup
+from fbcontrol.sweep.run import Progress, Run
+from fbcontrol.sweep.segment import Setup
+from fbcontrol.sweep.segments import Segments
 from fbcontrol.sweep.simulation import Simulation, State
 
 _MAX_STEPS = 1_000_000
@@ -66,9 +67,10 @@ class Problem:
             steps: The number of steps.
             scheme: "euler", the paper's first-order splitting, or "bdf2", of second order.
             remesh: The cell quality below which to remesh (0: never), or a `Remeshing`.
-            memory: The MB per rank for the trajectory and for kept factorisations.
+            memory: The MB per rank for the trajectory, kept factorisations and past meshes.
                 Default: a third of the rank's share of the machine.
-            disk: A folder for the checkpoints that do not fit in `memory`. Default: recompute.
+            disk: A folder for the checkpoints and past meshes that do not fit in `memory`.
+                Default: recompute the first, and keep the others in the temporary folder.
             jit_options: DOLFINx's options for compiling forms.
         """
         _check_time(dt, steps, scheme)
@@ -87,9 +89,7 @@ class Problem:
             "Take a coarser mesh.",
         )
 
-        self._memory = Memory(0, None if disk is None else Path(disk))
-        if self.remesh:  # Most communicators are then needed for meshes.
-            self._memory.reserve = 10 * communicators.PER_MESH
+        self._memory = Memory(0, None if disk is None else Path(disk), bool(self.remesh))
         setup = Setup(
             describe,
             self.dt,
@@ -99,7 +99,8 @@ class Problem:
             jit_options or {},
             self._memory,
         )
-        self._first = Segment(setup, self.domain)
+        self._segments = Segments(setup, self.domain)
+        self._first = self._segments.first
         self.memory = memory
         if self._first.watch.initial.quality <= 0:
             raise InputError("The mesh has a flat or folded cell. Mesh the geometry again.")
@@ -128,7 +129,8 @@ class Problem:
         if megabytes is not None and not 0 < megabytes < np.inf:
             raise InputError(f"The memory budget must be a positive number of MB, not {megabytes}.")
         self._recorder.release()
-        self._first.release(reuse=False)
+        self._segments.follow(None)
+        self._segments.release(reuse=False)
         self._memory.budget = self._machine // 3 if megabytes is None else int(megabytes * 1e6)
 
     @property
@@ -155,7 +157,7 @@ class Problem:
     def evaluate(self, controls: Controls = None, plan: Plan | None = None) -> Evaluation:
         """Run forward, and keep what derivatives need. `plan` holds an earlier run's remeshing."""
         self._latest = None
-        run = Run(self._first, self.pack(controls), plan, self.progress)
+        run = Run(self._segments, self.pack(controls), plan, self.progress)
         return Evaluation(run, self._space, self._recorder)
 
     def _at(self, controls: Controls) -> Evaluation:
@@ -191,7 +193,7 @@ class Problem:
     ) -> Simulation:
         """Run forward with the observables. `callback` sees the state at each time level."""
         self._recorder.release()
-        return Simulation(self._first, self._space, self.pack(controls), self.progress, callback)
+        return Simulation(self._segments, self._space, self.pack(controls), self.progress, callback)
 
     def signature(self) -> dict[str, str]:
         """What tells this problem from another, whatever the number of ranks."""

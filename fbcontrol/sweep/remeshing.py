@@ -1,17 +1,15 @@
 """When to remesh, and the stage that carries the state to the new mesh."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain
 from fbcontrol.domain.health import Health
 from fbcontrol.errors import InputError
 from fbcontrol.model.program import Program
-from fbcontrol.model.variables import Variable
+from fbcontrol.remesh.maps import DofMap, pull, push
 from fbcontrol.sweep.stages import Arrays, Frame, Stage
-
-if TYPE_CHECKING:
-    from fbcontrol.remesh.handover import DofMap, Handover
 
 
 @dataclass(frozen=True)
@@ -58,29 +56,21 @@ def require_support(domain: Domain, program: Program) -> None:
 class RemeshStage(Stage):
     """With its weights fixed, a remesh is linear, and its adjoint is the transpose."""
 
-    def __init__(self, handover: "Handover", old: Program, new: Program) -> None:
-        if [field.name for field in old.carried] != [field.name for field in new.carried]:
-            raise InputError("The problem's function must describe the same fields on every mesh.")
-        moved = handover.positions(old.positions.space, new.positions.space)
-        self._maps: list[tuple[Variable, Variable, DofMap]] = [
-            (old.positions, new.positions, moved)
-        ]
-        for before, after in zip(old.carried, new.carried, strict=True):
-            carry = handover.field(before.space, after.space, before.region, conservative=True)
-            self._maps.append((before, after, carry))
-        self.writes = [after for _, after, _ in self._maps]
+    def __init__(self, old: Program, new: Program, maps: Sequence[DofMap]) -> None:
+        self.writes = new.state
+        self._maps = list(zip(old.state, new.state, maps, strict=True))
 
     def forward(self, frame: Frame) -> None:
-        for before, after, carry in self._maps:
-            after.set(carry.push(before.value))
+        for old, new, carry in self._maps:
+            new.set(push([carry], old.space, new.space, old.value))
 
     def tangent(self, frame: Frame, dots: Arrays) -> None:
-        for before, after, carry in self._maps:
-            if before in dots:
-                dots[after] = carry.push(dots.pop(before))
+        for old, new, carry in self._maps:
+            if old in dots:
+                dots[new] = push([carry], old.space, new.space, dots.pop(old))
 
-    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
-        for before, after, carry in self._maps:
-            if after in bars:
-                bars[before] = carry.pull(bars.pop(after))
-        return {}
+    def adjoint(self, frame: Frame, bars: Arrays) -> list[Floats]:
+        for old, new, carry in self._maps:
+            if new in bars:
+                bars[old] = pull([carry], old.space, new.space, bars.pop(new))
+        return []

@@ -1,6 +1,5 @@
 """One run through the steps at given controls: the forward sweep, and the tangent beside it."""
 
-from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,8 +10,10 @@ from fbcontrol.arrays import Floats
 from fbcontrol.domain.health import Health
 from fbcontrol.errors import InputError
 from fbcontrol.model.operations import Quantity
-from fbcontrol.sweep.segment import Segment
-from fbcontrol.sweep.stages import Arrays, Frame
+from fbcontrol.sweep.plan import Plan
+from fbcontrol.sweep.segment import Packed, Segment, Sizes
+from fbcontrol.sweep.segments import Segments
+from fbcontrol.sweep.stages import Arrays, Frame, Stage, assign
 
 type Progress = Callable[[str, int, int], None]
 """Told the name of a sweep, the steps done, and the steps in all."""
@@ -22,10 +23,11 @@ _SLACK = 1.25
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The meshes of a run, the steps at which they take over, and the weights of each transfer."""
+class Snapshot:
+    """The state between two steps and its tangent, as plain data."""
 
-    _segments: tuple[Segment, ...]
+    values: list[Floats]
+    dots: Packed
 
 
 class Readings:
@@ -63,6 +65,7 @@ class Run:
     """Advances the state. A step may be repeated; it is measured and planned only the first time.
 
     Attributes:
+        plan: The plan that it follows, or makes.
         readings: The quantities.
         changes: Their tangents along `direction`.
         stale: The held plan let the mesh wear out.
@@ -70,42 +73,51 @@ class Run:
 
     def __init__(
         self,
-        first: Segment,
+        segments: Segments,
         controls: Floats,
         plan: Plan | None,
         progress: Progress | None = None,
         observer: Callable[[Segment, int], None] | None = None,
     ) -> None:
-        if plan and plan._segments[0] is not first:
+        self.segments, self.first, self.setup = segments, segments.first, segments.first.setup
+        if plan and plan.owner is not self.setup:
             raise InputError(
                 "That plan is of another problem. Use one from this problem's evaluate."
             )
-        self.setup, self.controls, self.progress = first.setup, controls, progress
+        self.controls, self.progress = controls, progress
         self.steps = range(self.setup.steps + 2)
-        self.segments = list(plan._segments) if plan else [first]
+        self.plan = plan or segments.new_plan()
         self._planning, self._observer = plan is None, observer
         self.readings, self.changes = Readings(), Readings()
         self.direction: Floats | None = None
-        self.dots: Arrays = {}
-        self.min_quality, self.volume, self.stale = first.watch.initial.quality, np.nan, False
-        self._health: Health = first.watch.initial
+        self._dots: Packed = []
+        self._health: Health = self.first.watch.initial
+        self.min_quality, self.volume, self.stale = self._health.quality, np.nan, False
         self._measured = self._differentiated = -1
-        for segment in self.segments:
-            segment.prepare(0, observer is not None)
-
-    @property
-    def plan(self) -> Plan:
-        """The plan that this run follows."""
-        return Plan(tuple(self.segments))
 
     def segment(self, step: int) -> Segment:
         """The segment in which a step runs."""
-        return self.segments[max(bisect_right(self.segments, step, key=lambda s: s.start) - 1, 0)]
+        return self.segments.get(self.plan, self.plan.mesh_at(step))
+
+    def stages(self, step: int, order: int) -> list[Stage]:
+        """The stages of a step, ready for derivatives up to `order`."""
+        number, observe = self.plan.mesh_at(step), self._observer is not None
+        is_new_mesh = number != self.plan.mesh_at(step - 1)
+        entry = [self.segments.entry(self.plan, number)] if is_new_mesh else []
+        segment = self.segment(step)
+        segment.prepare(order, observe)
+        return [*entry, *segment.stages(step, observe)]
+
+    def sizes(self) -> list[tuple[Sizes, int]]:
+        """For each mesh, the room that a step takes, and how many steps run on it."""
+        remeshes = self.plan.remeshes
+        counts = np.diff([0, *(remesh.start for remesh in remeshes), len(self.steps)]).tolist()
+        return list(zip([self.first.sizes, *(r.sizes for r in remeshes)], counts, strict=True))
 
     @contextmanager
     def moving(self) -> Iterator[None]:
         """Put the caller's mesh back after the block, whatever happens in it."""
-        positions = self.segments[0].program.positions
+        positions = self.first.program.positions
         try:
             yield
         finally:
@@ -114,54 +126,61 @@ class Run:
     def aim(self, direction: Floats | None) -> None:
         """Carry the tangent along `direction` from now on, or none."""
         self.direction, self.changes, self._differentiated = direction, Readings(), -1
-        self.dots = {} if direction is None else {self.setup.controls: direction}
+        self._dots = []
 
     def restart(self) -> None:
         """Go back to before step 0."""
-        self.load(self.segments[0].initial, {})
+        self.segments.follow(self.plan)
+        self.load(0, Snapshot(self.first.initial, []))
 
-    def save(self, step: int) -> tuple[Arrays, Arrays]:
-        """The state before `step`, and its tangent."""
-        state = self.segment(step - 1).state
-        return {v: v.value for v in state}, {v: self.dots[v] for v in state if v in self.dots}
+    def save(self, step: int) -> Snapshot:
+        """The state before `step`."""
+        return Snapshot([variable.value for variable in self.segment(step - 1).state], self._dots)
 
-    def load(self, values: Arrays, dots: Arrays) -> None:
-        """Go on from a saved state."""
+    def load(self, step: int, snapshot: Snapshot) -> None:
+        """Go on from the state before `step`."""
         self.setup.controls.set(self.controls)
-        for variable, value in values.items():
-            variable.set(value)
-        self.dots = {} if self.direction is None else {self.setup.controls: self.direction, **dots}
+        assign(self.segment(step - 1).state, snapshot.values)
+        self._dots = snapshot.dots
 
     def advance(self, step: int) -> list[Frame]:
         """Run a step."""
-        segment, is_new, frames = self.segment(step), step > self._measured, []
-        for stage in segment.stages(step, self._observer is not None):
-            frames.append(Frame(stage, step))
-            stage.forward(frames[-1])
+        dots, is_new = self._dots_before(step), step > self._measured
+        stages, segment = self.stages(step, 2 if dots else 0), self.segment(step)
+        frames = [Frame(step) for _ in stages]
+        for stage, frame in zip(stages, frames, strict=True):
+            stage.forward(frame)
             if is_new and segment.program.positions in stage.writes:
                 self._health = segment.watch.inspect(
                     f"in step {step} (t = {step * self.setup.dt:g})"
                 )
                 self.min_quality = min(self.min_quality, self._health.quality)
-            if self.direction is not None:
-                stage.tangent(frames[-1], self.dots)
-        if self.direction is not None:
-            self._read_changes(step)
+            if dots:
+                stage.tangent(frame, dots)
+        if dots:
+            self._read_changes(step, dots)
         if is_new:
             self._finish(segment, step)
         return frames
 
     def differentiate(self, step: int, frames: list[Frame]) -> None:
         """Run the tangent of a step whose frames were kept."""
-        for frame in frames:
-            frame.stage.tangent(frame, self.dots)
-        self._read_changes(step)
+        dots = self._dots_before(step)
+        for stage, frame in zip(self.stages(step, 2), frames, strict=True):
+            stage.tangent(frame, dots)
+        self._read_changes(step, dots)
 
-    def _read_changes(self, step: int) -> None:
+    def _dots_before(self, step: int) -> Arrays:
+        if self.direction is None:
+            return {}
+        return {self.setup.controls: self.direction, **self.segment(step - 1).unpack(self._dots)}
+
+    def _read_changes(self, step: int, dots: Arrays) -> None:
+        self._dots = self.segment(step).pack(dots)
         if step > self._differentiated:
             self._differentiated = step
             for output in self.segment(step).outputs(step, False):
-                dot = self.dots.get(output.variable, output.variable.zero)
+                dot = dots.get(output.variable, output.variable.zero)
                 self.changes.add(
                     output.quantity, step, output.weight * output.numbering.collect(dot)
                 )
@@ -183,15 +202,12 @@ class Run:
     def _consider_remeshing(self, segment: Segment, step: int) -> None:
         if (rule := self.setup.remeshing) is None:
             return
-        fresh = segment.watch.initial if segment.start else None
+        fresh = segment.watch.initial if segment is not self.first else None
         if not self._planning:
-            planned = self.segment(step + 1) is not segment
+            planned = self.plan.mesh_at(step + 1) != self.plan.mesh_at(step)
             self.stale |= not planned and rule.is_due(self._health, fresh, _SLACK)
         elif rule.is_due(self._health, fresh) or (rule.every and step % rule.every == 0):
-            self.segments.append(segment.remeshed(step + 1, rule.size))
-            self.segments[-1].prepare(0, self._observer is not None)
-            if self._observer:  # A simulation never comes back to a mesh.
-                del self.segments[1:-1]
+            self.segments.remesh(self.plan, step + 1, rule.size, keep=self._observer is None)
 
     def report(self, sweep: str, done: int) -> None:
         """Tell the progress display."""

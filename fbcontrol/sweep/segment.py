@@ -1,12 +1,11 @@
 """A segment: the steps that run on one mesh, with their compiled stages."""
 
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
-
-import numpy as np
 
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly.kernels import Compiler
@@ -24,10 +23,9 @@ from fbcontrol.model.operations import (
 )
 from fbcontrol.model.schemes import Scheme
 from fbcontrol.model.variables import Variable
-from fbcontrol.solvers import communicators
 from fbcontrol.solvers.memory import Memory
 from fbcontrol.sweep.feed import FeedStage
-from fbcontrol.sweep.remeshing import Remeshing, RemeshStage
+from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.solve import SolveStage
 from fbcontrol.sweep.stages import Arrays, ClockStage, CombinationStage, IntegralStage, Stage
 
@@ -49,36 +47,48 @@ class Setup:
     controls: Variable = field(default_factory=lambda: Variable("the controls", 0))
 
 
+@dataclass(frozen=True)
+class Sizes:
+    """The bytes, on the fullest rank, of a state and of all that the frames of one step hold."""
+
+    state: int
+    step: int
+
+    @property
+    def alive(self) -> int:
+        """About what the mesh takes while it is alive, with its forms, matrices and solvers."""
+        return 4 * 10**6 + 60 * self.step
+
+
+type Packed = list[Floats | None]
+"""Arrays for some of a segment's state, by their place in it. They outlive the segment."""
+
+
 class Segment:
     """The problem described on one mesh.
 
     Attributes:
-        start: Its first step.
-        number: How many remeshes came before it.
         state: The variables that pass from step to step.
         initial: Their values before step 0.
-        state_bytes: The size of the state on the fullest rank.
-        step_bytes: The same for all that the frames of one step hold.
+        feeds: The stages that hand over the controls, by name.
     """
 
-    def __init__(self, setup: Setup, domain: Domain, start: int = 0, number: int = 0) -> None:
-        self.setup, self.domain, self.start, self.number = setup, domain, start, number
-        communicators.require_for_mesh(domain.comm, number)
+    def __init__(self, setup: Setup, domain: Domain) -> None:
+        self.setup, self.domain = setup, domain
         description = record(setup.describe, domain, setup.dt, setup.steps, setup.scheme)
         self.program = program = description.program
         self.compiler = Compiler(program.regions, setup.jit_options)
         self.watch = Watch(domain)
-        self.state: list[Variable] = [program.positions, *program.carried]
-        self.initial: Arrays = {variable: variable.value for variable in self.state}
-        self._sizes: Floats | None = None
+        self.state = program.state
+        self.initial = [variable.value for variable in self.state]
+        self._prepared: set[tuple[int, bool]] = set()
 
-        self._entry: list[Stage] = []
-        inputs = list(program.controls.values())
-        offsets = accumulate((given.control.size for given in inputs), initial=0)
-        self._feeds = [
-            FeedStage(setup.controls, at, given, given.variable)
-            for at, given in zip(offsets, inputs, strict=False)
-        ]
+        inputs = program.controls
+        offsets = accumulate((given.control.size for given in inputs.values()), initial=0)
+        self.feeds = {
+            name: FeedStage(setup.controls, at, given, given.variable)
+            for at, (name, given) in zip(offsets, inputs.items(), strict=False)
+        }
         # An integral that is used in several places is scheduled several times, and built once.
         operations = {id(entry.operation): entry.operation for entry in description.schedule}
         self._built = {key: self._stage(o, description.active) for key, o in operations.items()}
@@ -88,10 +98,8 @@ class Segment:
         held = {variable for o in framed for variable in (*o.reads, *o.writes)}
         due = [entry.operation for entry in self._wanted(False) if 1 in entry.steps]
         writes = Counter(variable for operation in due for variable in operation.writes)
-        self.state_bytes = self._bytes(self.state)
-        self.step_bytes = self._bytes(
-            v for v in held for _ in range(writes[v] or 1)
-        ) + _FRAME_BYTES * len(self._schedule)
+        frames = self._bytes(v for v in held for _ in range(writes[v] or 1))
+        self.sizes = Sizes(self._bytes(self.state), frames + _FRAME_BYTES * len(self._schedule))
 
     def _bytes(self, variables: Iterable[Variable]) -> int:
         own = sum(8 * variable.zero.size for variable in variables)
@@ -113,13 +121,15 @@ class Segment:
 
     def prepare(self, order: int, observe: bool = False) -> None:
         """Do the symbolic work for derivatives up to `order`."""
-        for entry in self._wanted(observe):
-            self._built[id(entry.operation)].prepare(order)
+        if (order, observe) not in self._prepared:
+            for entry in self._wanted(observe):
+                self._built[id(entry.operation)].prepare(order)
+            self._prepared.add((order, observe))
 
     def stages(self, step: int, observe: bool) -> list[Stage]:
         """The stages of a step."""
         own = [self._built[id(e.operation)] for e in self._wanted(observe) if step in e.steps]
-        return [*(self._entry if step == self.start else ()), *self._feeds, *own]
+        return [*self.feeds.values(), *own]
 
     def outputs(self, step: int, observe: bool) -> list[Output]:
         """What is read at the end of a step."""
@@ -131,25 +141,17 @@ class Segment:
         for stage in self._built.values():
             stage.release(reuse)
 
-    def remeshed(self, start: int, size: float | None) -> "Segment":
-        """The segment that takes over at step `start`, on a new mesh of the domain as it stands."""
-        from fbcontrol.remesh.handover import Handover
+    def pack(self, arrays: Arrays) -> Packed:
+        """Those of `arrays` that belong to the state."""
+        return [arrays.get(variable) for variable in self.state]
 
-        handover = Handover(self.domain, self._wanted_sizes(size))
-        following = Segment(self.setup, handover.new, start, self.number + 1)
-        following._sizes = handover.sizes
-        following._entry = [RemeshStage(handover, self.program, following.program)]
-        pairs = zip(self._feeds, following._feeds, strict=True)
-        following._feeds = [old.continued(new.target, handover) for old, new in pairs]
-        return following
+    def unpack(self, packed: Packed) -> Arrays:
+        """The inverse of `pack`. An empty list stands for no arrays."""
+        return {v: a for v, a in zip(self.state, packed, strict=False) if a is not None}
 
-    def _wanted_sizes(self, size: float | None) -> Floats:
-        from fbcontrol.remesh.handover import node_sizes
-
-        if self._sizes is None:
-            positions = self.program.positions
-            moved = positions.value
-            positions.set(positions.initial)
-            self._sizes = node_sizes(self.domain.gather())
-            positions.set(moved)
-        return self._sizes if size is None else np.full_like(self._sizes, size)
+    def layout(self) -> int:
+        """A checksum of where each entry of this rank's arrays lies on the mesh."""
+        checksum = zlib.crc32(self.domain.input_nodes[self.domain.mesh.geometry.dofmaps[0]])
+        for space in self.program.spaces.values():
+            checksum = zlib.crc32(space.V.dofmap.list, zlib.crc32(space.global_dofs(), checksum))
+        return checksum

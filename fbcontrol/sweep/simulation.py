@@ -11,6 +11,7 @@ from fbcontrol.sweep.controls import ControlSpace
 from fbcontrol.sweep.evaluation import Outcome
 from fbcontrol.sweep.run import Progress, Run
 from fbcontrol.sweep.segment import Segment
+from fbcontrol.sweep.segments import Segments
 
 
 @dataclass(frozen=True)
@@ -35,25 +36,26 @@ class Simulation(Outcome):
 
     def __init__(
         self,
-        first: Segment,
+        segments: Segments,
         space: ControlSpace,
         controls: Floats,
         progress: Progress | None,
         callback: Callable[[State], None] | None,
     ) -> None:
-        self.times = first.program.times
+        self.times = segments.first.program.times
 
         def observe(segment: Segment, step: int) -> None:
             if callback and step < len(self.times):
                 fields = {name: field.symbol for name, field in segment.program.fields.items()}
                 callback(State(step, float(self.times[step]), segment.domain, fields))
 
-        run = Run(first, controls, None, progress, observe)
+        run = Run(segments, controls, None, progress, observe)
         with run.moving():
             run.restart()
             for step in run.steps:
                 run.advance(step)
-            self.final = run.segments[-1].domain.copy()
+            self.final = run.segment(run.steps[-1]).domain.copy()
+        segments.follow(None)
         super().__init__(run, space)
         self.observables = self._of_kind("observable")
         self.final_values = self._of_kind("final value")

@@ -24,7 +24,7 @@ from fbcontrol.model.variables import Field, Variable
 from fbcontrol.solvers.memory import Memory
 from fbcontrol.solvers.newton import Newton
 from fbcontrol.solvers.systems import DiagonalSystem, SparseSystem
-from fbcontrol.sweep.stages import Arrays, Frame, Lagrangian, Stage, accumulate
+from fbcontrol.sweep.stages import Arrays, Frame, Lagrangian, Stage, accumulate, assign
 
 
 class SolveStage(Stage):
@@ -43,7 +43,9 @@ class SolveStage(Stage):
         self._is_active = self._fields[0] in active
         self._inputs = [variable for variable in equation.inputs if variable in active]
         self._varied_data = [u for u in self._unknowns if u.data in active]
+        self._framed = [*equation.reads, *self.writes]
         self._order = -1
+        self._kept: dict[Frame, Any] = {}
         self._scratch: tuple[Frame | None, Any] = None, None
 
     def prepare(self, order: int) -> None:
@@ -111,12 +113,13 @@ class SolveStage(Stage):
 
     def _solver(self, frame: Frame) -> Any:
         """The factorisation at the present values, which are those of `frame`."""
-        if frame.solver is None and self._scratch[0] is not frame:
+        if frame not in self._kept and self._scratch[0] is not frame:
             self._scratch = None, None
             solver, kept = self._system.factorise(self._memory)
             self._scratch = frame, solver
-            frame.solver = solver if kept else None
-        return self._scratch[1] if frame.solver is None else frame.solver
+            if kept:
+                self._kept[frame] = solver
+        return self._kept.get(frame, self._scratch[1])
 
     def _failure(self, frame: Frame, error: RunError) -> RunError:
         return RunError(f"{self._equation.name} failed in step {frame.step}: {error}")
@@ -150,24 +153,25 @@ class SolveStage(Stage):
                 self._newton.solve(guess, set_free, lambda: self._assemble(self._residuals))
             except RunError as error:
                 raise self._failure(frame, error) from None
-        frame.values = {v: v.value for v in [*self._equation.reads, *self.writes]}
+        frame.values = [variable.value for variable in self._framed]
 
     def tangent(self, frame: Frame, dots: Arrays) -> None:
         given = {variable: dots[variable] for variable in self._inputs if variable in dots}
         given |= {u.field: dots[u.data] for u in self._varied_data if u.data in dots}
         for field in self._fields:
             dots.pop(field, None)
-        frame.dots = {}
+        frame.dots = ()
         if not given:
             return
-        frame.restore()
-        self._lagrangian.set_directions(self._moved(given))
+        assign(self._framed, frame.values)
+        self._lagrangian.set_directions(self._lagrangian.directions(self._moved(given)))
         for field, part in zip(
             self._fields, self._solve(frame, self._assemble(self._changes)), strict=True
         ):
             accumulate(given, field, part)
-        frame.dots = self._moved(given)
-        dots.update({variable: frame.dots[variable] for variable in self.writes})
+        given = self._moved(given)
+        frame.dots = self._lagrangian.directions(given)
+        dots.update({variable: given[variable] for variable in self.writes})
 
     def _moved(self, dots: Arrays) -> Arrays:
         """`dots` with the tangent of the positions after the solve's own move."""
@@ -181,18 +185,15 @@ class SolveStage(Stage):
         if (motion := self._motion) and motion.positions in bars:
             accumulate(into, motion.velocity, motion.factor.value * bars[motion.positions])
 
-    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
+    def adjoint(self, frame: Frame, bars: Arrays) -> list[Floats]:
         if not self._is_active or not any(variable in bars for variable in self.writes):
-            return {}
-        frame.restore()
+            return []
+        assign(self._framed, frame.values)
         own: Arrays = {field: bars.pop(field) for field in self._fields if field in bars}
         self._through_motion(bars, own)
         rhs = [own.get(field, field.zero) for field in self._fields]
-        multipliers: Arrays = dict(
-            zip(self._multipliers, self._solve(frame, rhs, True), strict=True)
-        )
-        for multiplier, value in multipliers.items():
-            multiplier.set(value)
+        multipliers = self._solve(frame, rhs, True)
+        assign(self._multipliers, multipliers)
         gradients = self._lagrangian.gradients()
         self._through_motion(gradients, own)
         for variable, gradient in gradients.items():
@@ -204,13 +205,12 @@ class SolveStage(Stage):
 
     def curvature(self, frame: Frame, bars: Arrays) -> None:
         if frame.multipliers and frame.dots:
-            frame.restore()
-            for multiplier, value in frame.multipliers.items():
-                multiplier.set(value)
+            assign(self._framed, frame.values)
+            assign(self._multipliers, frame.multipliers)
             for variable, row in self._lagrangian.curvatures(frame.dots).items():
                 accumulate(bars, variable, row)
 
     def release(self, reuse: bool) -> None:
-        self._scratch = None, None
+        self._scratch, self._kept = (None, None), {}
         if self._order >= 0:
-            self._system.release(reuse)
+            self._system.release(self._memory, reuse)

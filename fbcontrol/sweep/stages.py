@@ -6,8 +6,7 @@ that is missing from either dictionary has zero there, and the work for it is sk
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
@@ -32,24 +31,24 @@ def accumulate(arrays: Arrays, variable: Variable, addend: Floats) -> None:
 class Frame:
     """One execution of a stage, with all that its derivatives need.
 
+    It is plain data, in an order that the stage knows, so that it outlives the stage and its mesh.
+
     Attributes:
         values: What the stage read and wrote.
-        dots: Their tangents, for a Hessian action.
+        dots: The tangents of what depends on a control, for a Hessian action.
         multipliers: The first-order adjoints of the stage, for a Hessian action.
-        solver: The stage's factorisation, if there was room to keep it.
     """
 
-    stage: "Stage"
     step: int
-    values: Arrays = field(default_factory=dict)
-    dots: Arrays = field(default_factory=dict)
-    multipliers: Arrays = field(default_factory=dict)
-    solver: Any = None
+    values: Sequence[Floats] = ()
+    dots: Sequence[Floats] = ()
+    multipliers: Sequence[Floats] = ()
 
-    def restore(self) -> None:
-        """Put the variables, and with them the mesh, back as the stage left them."""
-        for variable, value in self.values.items():
-            variable.set(value)
+
+def assign(variables: Sequence[Variable], values: Sequence[Floats]) -> None:
+    """Give each variable its value. With the positions among them, this moves the mesh."""
+    for variable, value in zip(variables, values, strict=True):
+        variable.set(value)
 
 
 class Stage:
@@ -67,15 +66,15 @@ class Stage:
     def tangent(self, frame: Frame, dots: Arrays) -> None:
         """Replace the tangents of the outputs."""
 
-    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
+    def adjoint(self, frame: Frame, bars: Arrays) -> list[Floats]:
         """Consume the adjoints of the outputs, add to the inputs', and return the multipliers."""
-        return {}
+        return []
 
     def curvature(self, frame: Frame, bars: Arrays) -> None:
         """Add the terms by which the tangent of the adjoint differs from an adjoint."""
 
     def release(self, reuse: bool) -> None:
-        """Take back the factorisations that frames hold: for the next run, or to free them."""
+        """Take back the kept factorisations: for the next run, or to free them."""
 
 
 class ClockStage(Stage):
@@ -118,16 +117,16 @@ class CombinationStage(Stage):
         else:
             dots[self._target] = dot
 
-    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
+    def adjoint(self, frame: Frame, bars: Arrays) -> list[Floats]:
         if (bar := bars.pop(self._target, None)) is None:
-            return {}
+            return []
         for term in self._active:
             addend = bar
             if term.take is not None:
                 addend = np.zeros(term.source.zero.size)
                 addend[term.take] = bar[term.into]
             accumulate(bars, term.source, addend if term.factor == 1 else term.factor * addend)
-        return {}
+        return []
 
 
 class Lagrangian:
@@ -159,14 +158,18 @@ class Lagrangian:
         """∂L/∂v at the variables' present values."""
         return {v: vector.assemble() for v, vector in self._gradients.items()}
 
-    def set_directions(self, dots: Arrays) -> None:
-        """Give the tangents to the forms."""
-        for v in self.varied:
-            v.direction.set(dots.get(v, v.zero))
+    def directions(self, dots: Arrays) -> list[Floats]:
+        """The tangent of each varied variable, or nothing if all are zero."""
+        any_ = any(v in dots for v in self.varied)
+        return [dots.get(v, v.zero) for v in self.varied] if any_ else []
 
-    def curvatures(self, dots: Arrays) -> Arrays:
-        """The Hessian of L, applied to `dots`."""
-        self.set_directions(dots)
+    def set_directions(self, directions: Sequence[Floats]) -> None:
+        """Give the tangents to the forms."""
+        assign([v.direction for v in self.varied], directions)
+
+    def curvatures(self, directions: Sequence[Floats]) -> Arrays:
+        """The Hessian of L, applied to the tangents."""
+        self.set_directions(directions)
         return {v: vector.assemble() for v, vector in self._curvatures.items()}
 
 
@@ -207,28 +210,28 @@ class IntegralStage(Stage):
                 "Look for a division by zero, or a root or logarithm of a negative number."
             )
         self._target.set(value)
-        frame.values = {variable: variable.value for variable in self._integral.reads}
+        frame.values = [variable.value for variable in self._integral.reads]
 
     def tangent(self, frame: Frame, dots: Arrays) -> None:
-        frame.dots = {v: dots[v] for v in self._lagrangian.varied if v in dots}
+        frame.dots = self._lagrangian.directions(dots)
         dots.pop(self._target, None)
         if frame.dots:
-            frame.restore()
+            assign(self._integral.reads, frame.values)
             self._lagrangian.set_directions(frame.dots)
             dots[self._target] = self._assemble(self._change)
 
-    def adjoint(self, frame: Frame, bars: Arrays) -> Arrays:
+    def adjoint(self, frame: Frame, bars: Arrays) -> list[Floats]:
         if self._target not in bars or not (
             weight := self._comm.allreduce(bars.pop(self._target)[0])
         ):
-            return {}
-        frame.restore()
+            return []
+        assign(self._integral.reads, frame.values)
         for variable, gradient in self._lagrangian.gradients().items():
             accumulate(bars, variable, weight * gradient)
-        return {self._target: np.array([weight])}
+        return [np.array([weight])]
 
     def curvature(self, frame: Frame, bars: Arrays) -> None:
         if frame.multipliers and frame.dots:
-            frame.restore()
+            assign(self._integral.reads, frame.values)
             for variable, row in self._lagrangian.curvatures(frame.dots).items():
-                accumulate(bars, variable, frame.multipliers[self._target] * row)
+                accumulate(bars, variable, frame.multipliers[0] * row)

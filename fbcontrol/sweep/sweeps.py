@@ -10,7 +10,8 @@ from fbcontrol.errors import RunError
 from fbcontrol.model.operations import Quantity
 from fbcontrol.solvers.linear import NOT_FINITE
 from fbcontrol.sweep.run import Run
-from fbcontrol.sweep.stages import Arrays, accumulate
+from fbcontrol.sweep.segment import Packed
+from fbcontrol.sweep.stages import Arrays, Frame, accumulate
 from fbcontrol.sweep.trajectory import Trajectory
 
 type Weights = Mapping[Quantity, Floats]
@@ -21,37 +22,47 @@ class _Adjoints:
 
     def __init__(self, run: Run, weights: Weights) -> None:
         self._run, self._seeds = run, run.readings.by_step(weights)
-        self.bars: Arrays = {run.setup.controls: np.zeros(len(run.controls))}
+        self._state: Packed = []
+        self._controls = np.zeros(len(run.controls))
 
-    def seed(self, step: int) -> None:
-        """Enter what is read at the end of a step."""
-        for output in self._run.segment(step).outputs(step, False):
+    def after(self, step: int) -> Arrays:
+        """The adjoints at the end of a step, with those of what is read there."""
+        segment = self._run.segment(step)
+        bars = {self._run.setup.controls: self._controls, **segment.unpack(self._state)}
+        for output in segment.outputs(step, False):
             weight = self._seeds.get((output.quantity, step))
             if weight is not None and weight.any():
                 bar = output.numbering.spread(output.weight * weight, ghosts=False)
-                accumulate(self.bars, output.variable, bar)
+                accumulate(bars, output.variable, bar)
+        return bars
+
+    def before(self, step: int, bars: Arrays) -> None:
+        """Keep the adjoints at the start of a step, whatever becomes of its mesh."""
+        self._state = self._run.segment(step - 1).pack(bars)
 
     def of_controls(self) -> Floats:
         """The derivative with respect to the flat controls."""
-        derivative = self.bars[self._run.setup.controls]
-        self._run.segments[0].domain.comm.Allreduce(MPI.IN_PLACE, derivative)
-        if not np.isfinite(derivative).all():
+        self._run.first.domain.comm.Allreduce(MPI.IN_PLACE, self._controls)
+        if not np.isfinite(self._controls).all():
             raise RunError(f"The backward sweep failed: {NOT_FINITE}")
-        return derivative
+        return self._controls
 
 
 def adjoint(trajectory: Trajectory, weights: Weights) -> Floats:
     """The derivative of Σ weights · quantities."""
     run = trajectory.run
-    for segment in run.segments:
-        segment.prepare(1)
     adjoints = _Adjoints(run, weights)
-    for step, frames in trajectory.backwards():
-        adjoints.seed(step)
-        for frame in reversed(frames):
-            multipliers = frame.stage.adjoint(frame, adjoints.bars)
+
+    def reverse(step: int, frames: list[Frame]) -> None:
+        bars = adjoints.after(step)
+        for stage, frame in zip(run.stages(step, 1)[::-1], frames[::-1], strict=True):
+            multipliers = stage.adjoint(frame, bars)
             if run.setup.memory.second_order:
                 frame.multipliers = multipliers
+        adjoints.before(step, bars)
+
+    for step, frames in trajectory.backwards():
+        reverse(step, frames)
         run.report("adjoint", run.steps[-1] - step)
     return adjoints.of_controls()
 
@@ -64,8 +75,17 @@ def hessian(
     `weights` is None if the frames on the tape hold the multipliers for them.
     """
     run = trajectory.run
-    for segment in run.segments:
-        segment.prepare(2)
+
+    def reverse(step: int, frames: list[Frame]) -> None:
+        bars, second_bars = first.after(step), second.after(step)
+        for stage, frame in zip(run.stages(step, 2)[::-1], frames[::-1], strict=True):
+            if weights is not None:
+                frame.multipliers = stage.adjoint(frame, bars)
+            stage.curvature(frame, second_bars)
+            stage.adjoint(frame, second_bars)
+        first.before(step, bars)
+        second.before(step, second_bars)
+
     run.aim(direction)
     try:
         if trajectory.tape is None:
@@ -74,16 +94,10 @@ def hessian(
             for step, frames in enumerate(trajectory.tape):
                 run.differentiate(step, frames)
         changes = run.changes.totals()
-        first = None if weights is None else _Adjoints(run, weights)
+        first = _Adjoints(run, weights or {})
         second = _Adjoints(run, {q: weight * changes[q] for q, weight in curvatures.items()})
         for step, frames in trajectory.backwards():
-            for adjoints in filter(None, (first, second)):
-                adjoints.seed(step)
-            for frame in reversed(frames):
-                if first:
-                    frame.multipliers = frame.stage.adjoint(frame, first.bars)
-                frame.stage.curvature(frame, second.bars)
-                frame.stage.adjoint(frame, second.bars)
+            reverse(step, frames)
             run.report("second adjoint", run.steps[-1] - step)
         return second.of_controls()
     finally:

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fbcontrol.errors import InputError, RunError
-from fbcontrol.model.variables import Variable
-from fbcontrol.sweep.run import Run
-from fbcontrol.sweep.stages import Arrays, Frame
+from fbcontrol.errors import InputError, RunError, together
+from fbcontrol.sweep.run import Run, Snapshot
+from fbcontrol.sweep.stages import Frame
 
 type Backwards = Iterator[tuple[int, list[Frame]]]
 
@@ -34,31 +33,26 @@ class Trajectory:
         self._checkpoints: _Checkpoints | None = None
 
     def _tape_bytes(self) -> int:
-        run = self.run
-        ends = [*(segment.start for segment in run.segments[1:]), len(run.steps)]
-        size = sum(
-            s.step_bytes * (end - s.start) for s, end in zip(run.segments, ends, strict=True)
-        )
+        size = sum(sizes.step * count for sizes, count in self.run.sizes())
         return 3 * size if self._memory.second_order else size
 
     def _slots(self) -> int:
         """How many states fit beside the frames of one step."""
         copies = 1 if self.run.direction is None else 2
-        step = copies * max(segment.step_bytes for segment in self.run.segments)
-        state = copies * max(segment.state_bytes for segment in self.run.segments)
+        step = copies * max(sizes.step for sizes, _ in self.run.sizes())
+        state = copies * max(sizes.state for sizes, _ in self.run.sizes())
         if self._memory.budget < step + state:
             raise InputError(
                 f"A memory budget of {self._memory.budget / 1e6:g} MB does not hold one step of "
                 f"this run. Give it at least {1.01 * (step + state) / 1e6:.3g} MB."
             )
-        return (self._memory.budget - step) // state
+        return max((self._memory.for_steps - step) // state, 1)
 
     def release(self, reuse: bool = False) -> None:
         """Forget all that is stored. With `reuse`, the next run gets the solvers."""
         self.tape = self._checkpoints = None
+        self.run.segments.release(reuse)
         self._memory.begin(0)
-        for segment in self.run.segments:
-            segment.release(reuse)
 
     def record(self) -> None:
         """Run the forward sweep. Stores nothing if new meshes outgrow the budget on the way."""
@@ -70,19 +64,19 @@ class Trajectory:
 
     def _record(self) -> None:
         run, reserved, slots = self.run, self._tape_bytes(), self._slots()
-        if reserved <= self._memory.budget:
+        if reserved <= self._memory.for_steps:
             self.tape = []
-            self._memory.begin(self._memory.budget - reserved)
+            self._memory.begin(self._memory.for_steps - reserved)
         else:
             self.release()
             self._checkpoints = _Checkpoints(run, slots, self._memory.disk)
         run.restart()
         for step in run.steps:
-            meshes = len(run.segments)
+            meshes = len(run.plan.remeshes)
             frames = self._checkpoints.advance(step) if self._checkpoints else run.advance(step)
             if self.tape is not None:
                 self.tape.append(frames)
-            if len(run.segments) > meshes:
+            if len(run.plan.remeshes) > meshes:
                 self._memory.room -= self._tape_bytes() - reserved
                 reserved = self._tape_bytes()
                 if self._slots() < slots if self._checkpoints else self._memory.room < 0:
@@ -115,12 +109,12 @@ class _Checkpoints:
         self._run, self._schedules, count = run, schedules, len(run.steps)
         in_memory = min(slots, count - 1)
         on_disk = count - 1 - in_memory if disk else 0
-        self._disk = _Disk(disk, run.segments[0].domain.comm) if disk else None
+        self._disk = _Disk(disk, run.first.domain.comm) if disk else None
         self._actions = iter(schedules.MultistageCheckpointSchedule(count, in_memory, on_disk))
         self._first: dict[int, Any] = {}
         while isinstance(action := next(self._actions), schedules.Forward):
             self._first[action.n0] = action
-        self._states: dict[int, tuple[Arrays, Arrays]] = {}
+        self._states: dict[int, Snapshot] = {}
         self._frames: list[Frame] = []
 
     def advance(self, step: int) -> list[Frame]:
@@ -140,10 +134,10 @@ class _Checkpoints:
 
     def _load(self, step: int, keep: bool) -> None:
         if step in self._states:
-            self._run.load(*(self._states[step] if keep else self._states.pop(step)))
+            self._run.load(step, self._states[step] if keep else self._states.pop(step))
         else:
             assert self._disk is not None
-            self._run.load(*self._disk.read(step, keep))
+            self._run.load(step, self._disk.read(step, keep))
 
     def backwards(self) -> Backwards:
         """Carry out the rest of the schedule."""
@@ -167,26 +161,30 @@ class _Disk:
     def __init__(self, parent: Path, comm: MPI.Comm) -> None:
         self._parent, self._comm = parent, comm
         self._folder: tempfile.TemporaryDirectory[str] | None = None
-        self._saved: dict[int, tuple[Path, list[Variable], list[Variable]]] = {}
+        self._saved: dict[int, tuple[Path, int, int]] = {}
 
-    def write(self, step: int, state: tuple[Arrays, Arrays]) -> None:
-        (values, dots), failure = state, None
+    def write(self, step: int, state: Snapshot) -> None:
+        together(self._comm, lambda: self._write(step, state))
+
+    def _write(self, step: int, state: Snapshot) -> None:
+        arrays = {str(k): a for k, a in enumerate([*state.values, *state.dots]) if a is not None}
         try:
             self._folder = self._folder or tempfile.TemporaryDirectory(
                 prefix="states-", dir=self._parent
             )
             path = Path(self._folder.name) / f"{step}.npz"
-            np.savez(path, *values.values(), *dots.values())
-            self._saved[step] = path, list(values), list(dots)
+            np.savez(path, **arrays)  # type: ignore[arg-type]
         except OSError as error:
-            failure = f"Cannot write checkpoints to {self._parent}: {error.strerror}."
-        for message in filter(None, self._comm.allgather(failure)):
-            raise RunError(f"{message} Make room there, or choose another folder.")
+            raise RunError(
+                f"Cannot write checkpoints to {self._parent}: {error.strerror}. "
+                "Make room there, or choose another folder."
+            ) from error
+        self._saved[step] = path, len(state.values), len(state.dots)
 
-    def read(self, step: int, keep: bool) -> tuple[Arrays, Arrays]:
-        path, variables, varied = self._saved[step]
+    def read(self, step: int, keep: bool) -> Snapshot:
+        path, values, dots = self._saved[step]
         with np.load(path) as file:
-            arrays = iter([file[f"arr_{k}"] for k in range(len(file))])
+            arrays = [file.get(str(k)) for k in range(values + dots)]
         if not keep:
             path.unlink()
-        return {v: next(arrays) for v in variables}, {v: next(arrays) for v in varied}
+        return Snapshot(arrays[:values], arrays[values:])

@@ -78,7 +78,7 @@ def test_linear_fields_are_kept_and_the_transpose_is_exact(case, name, conservat
     assert T @ (1 + old_x @ slope) == pytest.approx(1 + new_x @ slope, abs=1e-8)
     random = np.random.default_rng(0)
     u, v = random.normal(size=len(old_x)), random.normal(size=len(new_x))
-    assert v @ T.matvec(u) == pytest.approx(u @ T.rmatvec(v), rel=1e-10)
+    assert v @ (T @ u) == pytest.approx((v @ T) @ u, rel=1e-10)
 
 
 @pytest.mark.parametrize("name", ["P1", "DG0"])

@@ -94,13 +94,17 @@ def test_a_folder_that_cannot_take_checkpoints_is_reported(tmp_path):
 
 
 def test_a_run_goes_on_when_communicators_are_scarce():
-    expected = stefan_reference.problem(8).derivative(10)["c"]
+    def remeshed():
+        return stefan_reference.problem(8, steps=8, remesh=fb.Remeshing(every=1))
+
+    expected = remeshed().derivative(10)["c"]
     comm = MPI.COMM_WORLD
-    taken = [comm.Dup() for _ in range(communicators.available(comm, 5000) - 250)]
+    taken = [comm.Dup() for _ in range(communicators.available(comm, 5000) - 300)]
     try:
-        assert stefan_reference.problem(8).derivative(10)["c"] == approx(expected, rel=1e-10)
+        assert remeshed().derivative(10)["c"] == approx(expected, rel=1e-10)
+        taken += [comm.Dup() for _ in range(communicators.available(comm, 5000) - 100)]
         with pytest.raises(fb.RunError, match="no communicators left"):
-            stefan_reference.problem(8, remesh=fb.Remeshing(every=1)).cost(10)
+            remeshed()
     finally:
         for copy in taken:
             copy.Free()

@@ -1,0 +1,69 @@
+"""Linear maps between the dofs of two meshes. They are plain data, held and applied on rank 0."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fbcontrol.arrays import Floats, Indices
+from fbcontrol.domain.spaces import Mask, Space
+from fbcontrol.errors import on_root
+
+
+@dataclass(frozen=True)
+class Block:
+    """The map for one component, between some of the global dofs."""
+
+    old: Indices
+    new: Indices
+    operator: Any
+
+
+@dataclass(frozen=True)
+class DofMap:
+    """A map from all `old_size` dofs of one space to those in `mask` of another."""
+
+    blocks: list[Block]
+    old_size: int
+    mask: Mask
+
+    def apply(self, whole: Floats) -> Floats:
+        """The new values."""
+        result = np.zeros(len(self.mask))
+        for block in self.blocks:
+            result[block.new] = block.operator @ whole[block.old]
+        return result * self.mask
+
+    def apply_transposed(self, whole: Floats) -> Floats:
+        """The transpose of `apply`."""
+        whole, result = whole * self.mask, np.zeros(self.old_size)
+        for block in self.blocks:
+            result[block.old] = whole[block.new] @ block.operator
+        return result
+
+
+def push(maps: Iterable[DofMap], old: Space, new: Space, values: Floats) -> Floats:
+    """Carry values through some maps in turn. The result has its ghosts."""
+    return new.shared(_through((m.apply for m in maps), old, new, values))
+
+
+def pull(maps: Iterable[DofMap], old: Space, new: Space, parts: Floats) -> Floats:
+    """The transpose, for sums that are spread over the ranks. `maps` come last first."""
+    return _through((m.apply_transposed for m in maps), new, old, new.summed(parts))
+
+
+def _through(
+    steps: Iterable[Callable[[Floats], Floats]], source: Space, target: Space, values: Floats
+) -> Floats:
+    """Gather the owned values, map them on rank 0, and return the target's owned ones."""
+    comm = source.domain.comm
+    parts, counts = comm.gather(values[: source.owned]) or [], comm.gather(target.owned) or []
+
+    def pieces() -> list[Floats]:
+        whole = np.concatenate(parts)
+        for step in steps:
+            whole = step(whole)
+        return np.split(whole, np.cumsum(counts)[:-1])
+
+    return np.pad(comm.scatter(on_root(comm, pieces)), (0, target.size - target.owned))

@@ -1,0 +1,58 @@
+"""A plan: all that a run decided as it went, as plain data."""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+
+from fbcontrol.arrays import Floats
+from fbcontrol.domain.distribution import Partition
+from fbcontrol.files.mesh_data import MeshData
+from fbcontrol.remesh.maps import DofMap
+from fbcontrol.sweep.segment import Sizes
+from fbcontrol.sweep.shelf import Shelf, Shelved
+
+
+@dataclass(frozen=True)
+class NewMesh:
+    """What rank 0 needs to make a mesh again, and to carry the state there."""
+
+    data: MeshData | None
+    cell_sizes: Floats
+    maps: list[DofMap]
+
+
+@dataclass(frozen=True)
+class Remesh:
+    """One remesh of a plan.
+
+    Attributes:
+        start: The first step on the new mesh.
+        mesh: That mesh. A simulation, which never comes back to it, keeps none.
+        partition: How it is distributed.
+        controls: For each field control, the map from the mesh before.
+        sizes: The room that a step on it takes.
+        layout: A checksum of how its dofs are numbered on this rank.
+    """
+
+    start: int
+    mesh: Shelved[NewMesh] | None
+    partition: Partition
+    controls: dict[str, Shelved[DofMap]]
+    sizes: Sizes
+    layout: int
+
+
+class Plan:
+    """The meshes of a run, the steps at which they take over, and the weights of each transfer.
+
+    Attributes:
+        owner: What tells the problem that it belongs to.
+        shelf: Where its large arrays are.
+    """
+
+    def __init__(self, owner: object, shelf: Shelf) -> None:
+        self.owner, self.shelf = owner, shelf
+        self.remeshes: list[Remesh] = []
+
+    def mesh_at(self, step: int) -> int:
+        """The number of the mesh on which a step runs; 0 is the first."""
+        return bisect_right(self.remeshes, step, key=lambda remesh: remesh.start)

@@ -1,0 +1,176 @@
+"""The few segments of a problem that are alive. Any other is made again from its plan."""
+
+import gc
+from dataclasses import dataclass, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from fbcontrol.arrays import Floats
+from fbcontrol.domain.domain import Domain
+from fbcontrol.errors import InputError, RunError
+from fbcontrol.model.variables import Field
+from fbcontrol.remesh.maps import DofMap
+from fbcontrol.solvers import communicators
+from fbcontrol.sweep.plan import NewMesh, Plan, Remesh
+from fbcontrol.sweep.remeshing import RemeshStage
+from fbcontrol.sweep.segment import Segment, Setup
+from fbcontrol.sweep.shelf import Shelf
+
+MOST_ALIVE = 16
+"""Beside the first. Two are always allowed, since a remesh needs the meshes on both sides."""
+
+_SPARE_COMMUNICATORS = 800
+"""With fewer, no mesh stays alive just to save time. Other problems need them too."""
+
+
+@dataclass(frozen=True)
+class _Alive:
+    segment: Segment
+    mesh: NewMesh
+
+
+class Segments:
+    """Gives the segment for each mesh of a plan. All ranks make the same calls.
+
+    Attributes:
+        first: The segment on the first mesh, which is always alive.
+    """
+
+    def __init__(self, setup: Setup, domain: Domain) -> None:
+        communicators.require_for_mesh(domain.comm)
+        self._setup, self._comm, self.first = setup, domain.comm, Segment(setup, domain)
+        self._plan: Plan | None = None
+        self._alive: dict[int, _Alive] = {}  # By number. The one that was used last comes last.
+
+    def new_plan(self) -> Plan:
+        """A plan with no remesh yet."""
+        return Plan(self._setup, Shelf(self._setup.memory))
+
+    def get(self, plan: Plan, number: int) -> Segment:
+        """The segment on a mesh. Its variables keep their values while it is among the last two."""
+        return self._open(plan, number).segment if number else self.first
+
+    def entry(self, plan: Plan, number: int) -> RemeshStage:
+        """The stage that carries the state to a mesh from the one before."""
+        old, new = self.get(plan, number - 1), self._open(plan, number)
+        return RemeshStage(old.program, new.segment.program, new.mesh.maps)
+
+    def release(self, reuse: bool) -> None:
+        """Take back all factorisations."""
+        for segment in (self.first, *(alive.segment for alive in self._alive.values())):
+            segment.release(reuse)
+
+    def follow(self, plan: Plan | None) -> None:
+        """Close the meshes of any other plan."""
+        if plan is not self._plan:
+            self._close(len(self._alive))
+            self._plan = plan
+
+    def remesh(self, plan: Plan, start: int, size: float | None, keep: bool) -> None:
+        """Add a new mesh of the domain as it stands, which takes over at step `start`.
+
+        Args:
+            plan: The plan that is being made.
+            start: The first step on the new mesh.
+            size: That of the new cells, if not those of the first mesh.
+            keep: Whether the run may come back to the meshes that it has left.
+        """
+        from fbcontrol.remesh.handover import Handover
+
+        number = len(plan.remeshes)
+        old, sizes = self.get(plan, number), self._cell_sizes(plan, number)
+        self._make_room(keep)
+        handover = Handover(old.domain, sizes if size is None else np.full_like(sizes, size))
+        new = Segment(self._setup, handover.new)
+        _require_alike(old, new)
+
+        (x, moved), *fields = zip(old.state, new.state, strict=True)
+        maps = [handover.positions(x.space, moved.space)]
+        maps += [handover.field(a.space, b.space, b.region, conservative=True) for a, b in fields]
+        controls: dict[str, DofMap] = {}
+        for name, feed in new.feeds.items():
+            if isinstance(a := old.feeds[name].target, Field) and isinstance(
+                b := feed.target, Field
+            ):
+                controls[name] = handover.field(a.space, b.space, b.region, conservative=False)
+
+        mesh = NewMesh(handover.data, handover.sizes, maps)
+        shelved = plan.shelf.put_all(self._comm, [mesh if keep else None, *controls.values()])
+        plan.remeshes.append(
+            Remesh(
+                start,
+                shelved[0] if keep else None,
+                handover.partition,
+                dict(zip(controls, shelved[1:], strict=True)),
+                new.sizes,
+                new.layout(),
+            )
+        )
+        self._admit(plan, number + 1, _Alive(new, mesh))
+
+    def _cell_sizes(self, plan: Plan, number: int) -> Floats:
+        """On rank 0, the size that is wanted at each node of a mesh."""
+        from fbcontrol.remesh.handover import node_sizes
+
+        if number:
+            return self._open(plan, number).mesh.cell_sizes
+        positions = self.first.program.positions
+        moved = positions.value
+        positions.set(positions.initial)
+        sizes = node_sizes(self.first.domain.gather())
+        positions.set(moved)
+        return sizes
+
+    def _open(self, plan: Plan, number: int) -> _Alive:
+        self.follow(plan)
+        if number in self._alive:
+            self._alive[number] = self._alive.pop(number)
+            return self._alive[number]
+        remesh = plan.remeshes[number - 1]
+        assert remesh.mesh is not None
+        self._make_room(keep=True)
+        mesh = remesh.mesh.get()
+        segment = Segment(self._setup, Domain.from_data(mesh.data, self._comm, remesh.partition))
+        _require_alike(self.first, segment)
+        if self._comm.allreduce(segment.layout() != remesh.layout):
+            raise RunError(
+                "A past mesh was numbered in another way when it was made again. "
+                "Run on one rank, or remesh less often."
+            )
+        self._admit(plan, number, _Alive(segment, mesh))
+        return self._alive[number]
+
+    def _admit(self, plan: Plan, number: int, alive: _Alive) -> None:
+        """Take a segment in, and let it have its controls from the first mesh."""
+        self.follow(plan)
+        feeds, before = alive.segment.feeds, plan.remeshes[:number]
+        for name, feed in feeds.items():
+            chain = [remesh.controls[name] for remesh in before if name in remesh.controls]
+            feeds[name] = replace(self.first.feeds[name], target=feed.target, chain=chain)
+        self._alive[number] = alive
+
+    def _make_room(self, keep: bool) -> None:
+        """Close the meshes that were used longest ago, so that one more can come alive."""
+        if len(self._alive) > 1:
+            footprint = max(alive.segment.sizes.alive for alive in self._alive.values())
+            most = min(self._setup.memory.for_meshes // 2 // footprint, MOST_ALIVE) if keep else 0
+            self._close(len(self._alive) + 1 - max(most, 2))
+        while len(self._alive) > 1 and not communicators.has(self._comm, _SPARE_COMMUNICATORS):
+            self._close(1)
+        communicators.require_for_mesh(self._comm)
+
+    def _close(self, count: int) -> None:
+        if count > 0:
+            for number in list(self._alive)[:count]:
+                self._alive.pop(number).segment.release(reuse=False)
+            gc.collect()  # A mesh sits in reference cycles.
+            PETSc.garbage_cleanup(self._comm)
+
+
+def _require_alike(one: Segment, other: Segment) -> None:
+    names = [([v.name for v in s.state], list(s.feeds)) for s in (one, other)]
+    if names[0] != names[1]:
+        raise InputError(
+            "The problem's function must describe the same fields and controls on every mesh."
+        )
