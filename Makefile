@@ -22,6 +22,8 @@ lint: install
 
 validate: install
 	$(BIN)/python validation/run.py
+	mpirun -n 2 $(BIN)/python validation/run.py remeshed-drop
+	FBCONTROL_ASSEMBLER=dolfinx $(MAKE) test
 
 benchmark: install
 	$(BIN)/python benchmarks/run.py $(ARGS)

@@ -128,6 +128,11 @@ def growth() -> Iterator[Row]:
     yield ratio("peak memory, 50th gradient / 2nd", run["late"], run["early"], "≤", 1.02, "MB")
 
 
+def remeshes() -> Iterator[Row]:
+    _, few, many = (ours("remeshed", remeshes=n, memory=10)["megabytes"] for n in (1, 20, 200))
+    yield ratio("peak memory with `--memory 10`, 200 remeshes / 20", many, few, "≤", 1.1, "MB")
+
+
 def start() -> Iterator[Row]:
     def best(*command: object) -> float:
         seconds = []
@@ -145,7 +150,8 @@ def start() -> Iterator[Row]:
 
 
 def main() -> None:
-    own = {f.__name__: f for f in (adjoint, ranks, steps, cells, checkpoints, growth, start)}
+    groups = adjoint, ranks, steps, cells, checkpoints, growth, remeshes, start
+    own = {group.__name__: group for group in groups}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", choices=["peers", *own], help="default: all")
     parser.add_argument(

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import fbcontrol as fb
 from fbcontrol import physics
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
+sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("demos", "validation")]
 
 COMM = MPI.COMM_WORLD
 
@@ -98,12 +98,21 @@ def growth(n: int, gradients: int) -> dict:
     return {"early": peaks[1], "late": peaks[-1]}
 
 
+def remeshed(remeshes: int, memory: float) -> dict:
+    """The peak memory of a gradient, for a drop that is remeshed after every step."""
+    from remeshing_cases import drop
+
+    drop(remeshes, memory=memory).derivative()
+    return {"megabytes": peak_megabytes()}
+
+
 WORKLOADS = {
     "stefan": lambda n, repeat, hessian=False, **o: sweeps(stefan(n, **o), repeat, hessian),
     "stefan3d": lambda n, steps, repeat: sweeps(stefan3d(n, steps), repeat),
     "tank": lambda repeat: sweeps(tank(), repeat),
     "checkpoints": checkpoints,
     "growth": growth,
+    "remeshed": remeshed,
 }
 
 if __name__ == "__main__":

@@ -5,6 +5,11 @@ from pathlib import Path
 
 import pytest
 
+import fbcontrol as fb
+from fbcontrol.model.variables import Variable
+from fbcontrol.sweep.stages import Frame
+from meshes import box
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -24,3 +29,23 @@ def test_the_code_runs_and_lowers_its_cost(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_examples_for_developers_are_right():
+    page, names = (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
+    assert names["gradient"]["c"] == pytest.approx([0.1 * 1.1])  # τ times the new length.
+
+    x, y = Variable("x", 1), Variable("y", 1)
+    stage, frame, dots, bars, second = names["Square"](x, y), Frame(1), {x: 5.0}, {y: 7.0}, {}
+    x.set(3.0)
+    stage.forward(frame)
+    stage.tangent(frame, dots)
+    frame.multipliers = stage.adjoint(frame, bars)
+    stage.curvature(frame, second)
+    assert (y.value, dots[y], bars[x], second[x]) == (9, 30, 42, 70)
+
+    def losses(m):
+        m.final_cost(names["heat_loss"](m, m.x[0], 1, 2, ("middle", "front")))
+
+    assert fb.Problem(losses, box(), dt=1, steps=1).cost() == pytest.approx(3)

@@ -17,7 +17,8 @@ TREES = {
     )
     for path in ROOT.glob("fbcontrol/**/*.py")
 }
-ROOMS = re.findall(r"^\| `([a-z]+)` \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+TABLE = (ROOT / "docs/architecture.md").read_text("utf-8").split("\n## ")[1]
+ROOMS = re.findall(r"^\| `(\w+)` \|", TABLE, re.M)
 
 
 def imports(module):
