@@ -13,6 +13,7 @@ ENV PATH=/opt/venv/bin:$PATH
 ARG PIP_CERT
 COPY . .
 RUN pip install --no-cache-dir --constraint requirements.txt ".[dolfinx]" \
+    && python scripts/fbcontrol_startup.py \
     && useradd --create-home --uid 1000 fbcontrol \
     && install -d -o fbcontrol -g fbcontrol /data
 

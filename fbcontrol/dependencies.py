@@ -1,5 +1,6 @@
 """Loads DOLFINx, and says so if it is missing or of a version that has not been tested."""
 
+import os
 import re
 from importlib.util import find_spec
 
@@ -14,6 +15,10 @@ _WAYS = (
 
 
 def _load_dolfinx() -> None:
+    if find_spec("dolfinx_solver"):
+        # The wheel's MPI serves one machine, and has no use for this cache of UCX, which grows by
+        # 150 bytes whenever memory is unmapped: 0.15 MB for each new mesh.
+        os.environ.setdefault("UCX_RCACHE_ENABLE", "n")
     if find_spec("dolfinx") is None:
         raise ImportError(f"fbcontrol needs DOLFINx 0.11. {_WAYS}")
     from mpi4py import MPI  # The DOLFINx wheel finds libmpi only once this has loaded it.

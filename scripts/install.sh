@@ -122,7 +122,7 @@ prepare_system() {
 
 fingerprint() {
     pwd -P
-    cksum requirements.txt pyproject.toml
+    cksum requirements.txt pyproject.toml scripts/fbcontrol_startup.py
 }
 
 install_project() {
@@ -135,7 +135,8 @@ install_project() {
     say "Installing the pinned packages. The first time, this takes a few minutes."
     .venv/bin/python -m pip install --quiet --disable-pip-version-check \
         --requirement requirements.txt --editable .
-    .venv/bin/python -c 'from mpi4py import MPI; import dolfinx.fem.petsc, gmsh'
+    .venv/bin/python scripts/fbcontrol_startup.py
+    .venv/bin/python -c 'import dolfinx.fem.petsc, gmsh'
     .venv/bin/python -m compileall -q fbcontrol  # As pip does for the other packages.
     fingerprint >"$STAMP"
     say "Installed. Try: make demo"
