@@ -29,7 +29,7 @@ class MeshEquation:
 
     def solve(self, m: Model) -> None:
         """The stage that solves it alone. Multigrid fails on a stiff membrane, so it is direct."""
-        m.solve(self.residual, self.unknowns, self.bcs, petsc_options={"pc_type": "cholesky"})
+        m.solve(self.residual, self.unknowns, self.bcs, petsc_options={"ksp_type": "preonly"})
 
 
 def mesh_velocity(

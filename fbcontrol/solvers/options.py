@@ -39,12 +39,19 @@ _SCHUR = _KRYLOV | {
     "fieldsplit_1_pc_type": "bjacobi",  # GAMG on this block stalls for Taylor–Hood in 3D.
 }
 
+WORKSPACE = "mat_mumps_icntl_14"
+"""MUMPS's room for pivoting, in percent."""
+
+_SPOIL_THE_MATRIX = ("pc_factor_in_place", "ksp_diagonal_scale")
+_TYPES = ("ksp_type", "pc_type")
+_GENERAL = {"cholesky": "lu", "icc": "ilu", "cg": "gmres", "minres": "gmres"}
+
 _defaults: set[str] = set()
 
 
 @dataclass(frozen=True)
 class Structure:
-    """What the choice of a solver depends on. `positive` says that the whole diagonal is."""
+    """What the choice of a solver depends on. `positive`: the diagonal is, and is not weak."""
 
     rows: int
     ranks: int
@@ -54,31 +61,43 @@ class Structure:
 
 
 def choose(structure: Structure, given: Options) -> list[Options]:
-    """The defaults under the user's options; and those to fall back on if that solver fails."""
+    """The defaults under the user's options: the first choice, then those to fall back on."""
     if given.get("pc_type") in ("lu", "cholesky"):
-        return [_direct(replace(structure, symmetric=False, positive=False))]
+        return _direct(replace(structure, symmetric=False, positive=False))
     if given.get("pc_type") == "fieldsplit":
         return [_SCHUR]
     if "pc_type" in given:
         return [_KRYLOV | {"ksp_type": "gmres"}]
     if "ksp_type" in given:
-        return [_direct(structure) if given["ksp_type"] == "preonly" else _iterative(structure)]
+        return _direct(structure) if given["ksp_type"] == "preonly" else [_iterative(structure)]
     if structure.rows >= (LARGE if structure.positive else LARGE_SADDLE)[structure.dim]:
-        return [_iterative(structure), _direct(structure)]
-    return [_direct(structure)]
+        return [_iterative(structure), *_direct(structure)]
+    return _direct(structure)
 
 
-def _direct(structure: Structure) -> Options:
-    options = {"ksp_type": "preonly", "pc_type": "cholesky" if structure.symmetric else "lu"}
-    if structure.positive and structure.rows <= SMALL[options["pc_type"]] and structure.ranks == 1:
-        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
-        return options | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
-    return options | {
+def suited(given: Options, structure: Structure) -> Options:
+    """The user's options for the linear solver, without what would give wrong results."""
+    options = {k: v for k, v in given.items() if not k.startswith(("snes", *_SPOIL_THE_MATRIX))}
+    if not structure.symmetric:
+        options |= {k: _GENERAL[v] for k, v in options.items() if k in _TYPES and v in _GENERAL}
+    return options
+
+
+def _direct(structure: Structure) -> list[Options]:
+    """Without pivoting where that is likely to do, with little, and with much."""
+    plain = {"ksp_type": "preonly", "pc_type": "cholesky" if structure.symmetric else "lu"}
+    mumps = plain | {
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_7": 5 if structure.dim == 3 else 2,  # METIS, or approximate minimum fill.
         "mat_mumps_icntl_8": 0 if structure.symmetric and structure.positive else 77,  # Scaling.
-        "mat_mumps_icntl_14": 20 if structure.positive else 100,  # Room for pivoting, in percent.
+        WORKSPACE: 20 if structure.positive else 100,
     }
+    careful = mumps | {"pc_type": "lu", "mat_mumps_icntl_8": 77, "mat_mumps_cntl_1": 0.5}
+    if structure.positive and structure.rows <= SMALL[plain["pc_type"]] and structure.ranks == 1:
+        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
+        own = plain | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
+        return [own, mumps, careful]
+    return [mumps, careful]
 
 
 def _iterative(structure: Structure) -> Options:

@@ -1,82 +1,154 @@
-"""The solvers of one matrix, of which some are kept for the backward sweep."""
+"""The solvers of one matrix: which kind to take, what to do if it fails, and which to keep."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
-from fbcontrol.arrays import Indices
-from fbcontrol.solvers.linear import Solver
+from fbcontrol.arrays import Floats
+from fbcontrol.errors import RunError, warn
+from fbcontrol.solvers.dofs import Groups
+from fbcontrol.solvers.entries import Entries
+from fbcontrol.solvers.ksp import Ksp, SolverError, WorkspaceError
+from fbcontrol.solvers.linear import NOT_FINITE, Profile, Solver
 from fbcontrol.solvers.memory import Memory
-from fbcontrol.solvers.options import Options, Structure
+from fbcontrol.solvers.options import WORKSPACE, Options, Structure, choose, suited
+from fbcontrol.solvers.scaling import scaling
+
+_MOST_WORKSPACE = 100_000
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Which solver is in use: the `level`-th of those for the structure, maybe with more room."""
+
+    structure: Structure
+    level: int = 0
+    workspace: int = 0
 
 
 class SolverPool:
-    """The solvers of one matrix: those that frames keep, and one that is overwritten each time."""
+    """Solves with the matrix at the present values, which the caller names by a *key*.
 
-    def __init__(self, matrix: PETSc.Mat, dim: int, labels: Indices, options: Options) -> None:
-        self._matrix, self._labels = matrix, labels
-        self._options = {key: value for key, value in options.items() if not key.startswith("snes")}
-        self._probe, self._image = matrix.createVecs()
-        self._probe.array[:] = np.random.default_rng(0).random(self._probe.local_size) + 1
-        self._structure = Structure(matrix.size[0], matrix.comm.size, dim)
+    Where memory allows, the factorisation for a key is kept until `release`, with a matrix of its
+    own. Any other lasts until the next key comes.
+    """
+
+    def __init__(self, entries: Entries, groups: Groups, dim: int, given: Options) -> None:
+        self._entries, self._groups, self._given = entries, groups, given
+        self._matrix = matrix = entries.matrix
+        self._work = matrix.createVecs()
+        self._choice = Choice(Structure(matrix.size[0], matrix.comm.size, dim))
         self._scratch: Solver | None = None
-        self._footprint: int | None = None
-        self._kept: list[Solver] = []
+        self._latest: object = None
+        self._kept: dict[object, tuple[Solver, Choice]] = {}
         self._spare: list[Solver] = []
-        self._debt = 0
+        self._footprint = self._debt = 0
+        self._is_checked = False
 
-    def _inspect(self) -> Structure:
-        """What the matrix has been so far. Symmetry is probed with one product from each side."""
-        matrix, image, before = self._matrix, self._image, self._structure
-        if not before.symmetric and not before.positive:
-            return before
-        diagonal = matrix.getDiagonal(image).array_r.copy()
-        flags = np.array([before.symmetric, before.positive and (diagonal > 0).all()])
-        if before.symmetric:
-            matrix.mult(self._probe, image)
-            product = image.array_r.copy()
-            matrix.multTranspose(self._probe, image)
-            scale = np.abs(diagonal) + np.abs(product)
-            flags[0] = (np.abs(product - image.array_r) <= 1e-13 * scale).all()
-        matrix.comm.tompi4py().Allreduce(MPI.IN_PLACE, flags, MPI.LAND)
-        return replace(before, symmetric=bool(flags[0]), positive=bool(flags[1]))
+    def solve(self, key: object, b: Floats, transpose: bool, memory: Memory | None) -> Floats:
+        """A⁻¹b, or with Aᵀ. With a `memory`, a new factorisation may be kept."""
+        while True:
+            try:
+                return self.solver(key, memory).solve(b, transpose)
+            except SolverError as error:
+                self._fall_back(key, error)
 
-    def _create(self) -> Solver:
-        return Solver(self._matrix, self._structure, self._labels, self._options)
+    def solver(self, key: object, memory: Memory | None = None) -> Solver:
+        """The solver for a key, made now if need be."""
+        if key in self._kept:
+            return self._kept[key][0]
+        if key is self._latest and self._scratch:
+            return self._scratch
+        self._latest = None
+        profile, weak = self._assemble()
+        if memory and self._may_keep(memory):
+            solver = self._spare.pop() if self._spare else self._create(weak, own_matrix=True)
+            self._matrix.copy(solver.ksp.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._kept[key] = solver, self._choice
+        else:
+            solver = self._scratch = self._scratch or self._create(weak, own_matrix=False)
+            self._latest = key
+        solver.set_up(profile)
+        if not self._is_checked:
+            solver.check_regular()
+            self._is_checked, self._footprint = True, solver.ksp.direct and solver.ksp.footprint()
+        return solver
+
+    def _assemble(self) -> tuple[Profile, np.ndarray]:
+        """Assemble and scale the matrix. Also says which groups have no safe diagonal."""
+        groups, matrix, before = self._groups, self._matrix, self._choice.structure
+        magnitudes = self._entries.assemble(before.symmetric)
+        diagonal = matrix.getDiagonal(self._work[0]).array_r
+        largest = groups.largest(np.vstack([magnitudes.rows, diagonal <= 0]))
+        if (norms := largest[:-1].T).max() == np.inf:
+            raise RunError(NOT_FINITE)
+        scales = scaling(norms, groups.order, magnitudes.symmetric)
+        side, (left, right) = scales.sides[0], self._work
+        left.array[:], right.array[:] = groups.by_row(side.rows), groups.by_row(side.columns)
+        matrix.diagonalScale(left, right)
+
+        weak = (largest[-1] > 0) | (scales.weak & norms.any(axis=1))
+        positive = before.positive and not weak.any()
+        if (magnitudes.symmetric, positive) != (before.symmetric, before.positive):
+            self._choose(Choice(replace(before, symmetric=magnitudes.symmetric, positive=positive)))
+        return Profile(magnitudes, norms, scales), weak
+
+    def _options(self) -> tuple[list[Options], Options]:
+        given = suited(self._given, self._choice.structure)
+        more = {WORKSPACE: self._choice.workspace} if self._choice.workspace else {}
+        return choose(self._choice.structure, given)[self._choice.level :], {**given, **more}
+
+    def _create(self, weak: np.ndarray, own_matrix: bool) -> Solver:
+        (defaults, *_), given = self._options()
+        matrix = self._matrix.duplicate() if own_matrix else self._matrix
+        return Solver(Ksp(matrix, self._groups, weak, defaults, given), self._groups)
 
     def _may_keep(self, memory: Memory) -> bool:
         if not self._footprint or not self._scratch or self._footprint > memory.room:
             return False
-        is_new = self._scratch.uses_mumps and not self._spare
-        if is_new and not memory.admit_mumps(self._matrix.comm.tompi4py()):
+        is_new = self._scratch.ksp.uses_mumps and not self._spare
+        if is_new and not memory.admit_mumps(self._groups.comm):
             return False
         memory.room -= self._footprint
         self._debt += self._footprint
         return True
 
-    def factorise(self, memory: Memory | None) -> tuple[Solver, bool]:
-        """A solver for the present values, and whether it stays valid until `release`."""
-        if (structure := self._inspect()) != self._structure:
-            self._structure, self._scratch, self._footprint = structure, None, None
-            self._kept, self._spare = [], []
-        if memory and self._may_keep(memory):
-            self._kept.append(self._spare.pop() if self._spare else self._create())
-            self._kept[-1].factorise()
-            return self._kept[-1], True
-        first = self._scratch is None
-        solver = self._scratch or self._create()
-        solver.factorise()
-        if first and solver.direct:
-            solver.check_regular()
-            self._footprint = solver.footprint()
-        self._scratch = solver
-        return solver, False
+    def _fall_back(self, key: object, error: SolverError) -> None:
+        """Change to a solver that may do better, or give up."""
+        choice, ((defaults, *others), given) = self._choice, self._options()
+        if key in self._kept:
+            solver, used = self._kept.pop(key)
+            solver.ksp.destroy()
+            if used != choice:
+                return
+        workspace = 4 * max(int({**defaults, **given}.get(WORKSPACE, 0)), 20)
+        if isinstance(error, WorkspaceError) and workspace <= _MOST_WORKSPACE:
+            self._choose(replace(choice, workspace=workspace))
+        elif others:
+            if defaults["ksp_type"] != "preonly":
+                warn(
+                    f"Multigrid failed on a system of {choice.structure.rows:,} rows, so a direct "
+                    "solver takes over. A stage's petsc_options choose another.",
+                    self._groups.comm,
+                )
+            self._choose(replace(choice, level=choice.level + 1))
+        else:
+            self._choose(Choice(choice.structure))  # The next matrix may be a good one.
+            raise RunError(str(error)) from None
+
+    def _choose(self, choice: Choice) -> None:
+        for solver in filter(None, [*self._spare, self._scratch]):
+            solver.ksp.destroy()
+        self._choice, self._scratch, self._spare = choice, None, []
+        self._footprint, self._is_checked = 0, False
 
     def release(self, memory: Memory, reuse: bool) -> None:
         """End a run. With `reuse`, the next one gets the symbolic factorisations that it used."""
-        memory.room, self._debt = memory.room + self._debt, 0
-        for solver in self._spare if reuse else self._spare + self._kept:
-            solver.destroy()
-        self._spare, self._kept = self._kept if reuse else [], []
+        unused, self._spare = self._spare, []
+        for solver, choice in self._kept.values():
+            (self._spare if reuse and choice == self._choice else unused).append(solver)
+        for solver in unused:
+            solver.ksp.destroy()
+        memory.room += self._debt
+        self._kept, self._latest, self._debt, self._is_checked = {}, None, 0, False

@@ -9,7 +9,6 @@ x = x₀ + s·w, then a variation of w is also one of x, and x̄ also acts on w.
 from collections.abc import Collection
 from functools import partial
 from operator import mul
-from typing import Any
 
 import numpy as np
 import ufl
@@ -45,8 +44,6 @@ class SolveStage(Stage):
         self._varied_data = [u for u in self._unknowns if u.data in active]
         self._framed = [*equation.reads, *self.writes]
         self._order = -1
-        self._kept: dict[Frame, Any] = {}
-        self._scratch: tuple[Frame | None, Any] = None, None
 
     def prepare(self, order: int) -> None:
         if self._order < 0:
@@ -79,7 +76,7 @@ class SolveStage(Stage):
                 for j, field in enumerate(self._fields)
                 if not (block := self._jacobian(residual, field)).empty()
             }
-            self._system = SparseSystem(equation, blocks, self._compiler)
+            self._system = SparseSystem(equation, blocks, self._compiler, self._memory)
             symbols = [field.symbol for field in self._fields]
             if self._motion or not derivatives.is_linear(residuals, blocks.values(), symbols):
                 self._newton = Newton(self._system, equation.petsc_options)
@@ -111,23 +108,13 @@ class SolveStage(Stage):
         pairs = zip(vectors, self._fields, strict=True)
         return [vector.assemble() if vector else field.zero for vector, field in pairs]
 
-    def _solver(self, frame: Frame) -> Any:
-        """The factorisation at the present values, which are those of `frame`."""
-        if frame not in self._kept and self._scratch[0] is not frame:
-            self._scratch = None, None
-            solver, kept = self._system.factorise(self._memory)
-            self._scratch = frame, solver
-            if kept:
-                self._kept[frame] = solver
-        return self._kept.get(frame, self._scratch[1])
-
     def _failure(self, frame: Frame, error: RunError) -> RunError:
         return RunError(f"{self._equation.name} failed in step {frame.step}: {error}")
 
     def _solve(self, frame: Frame, rhs: list[Floats], transpose: bool = False) -> list[Floats]:
         """−A⁻¹ rhs, or with Aᵀ. It is zero on the dofs that are not free."""
         try:
-            return [-part for part in self._system.solve(self._solver(frame), rhs, transpose)]
+            return [-part for part in self._system.solve(frame, rhs, transpose)]
         except RunError as error:
             raise self._failure(frame, error) from None
 
@@ -147,7 +134,6 @@ class SolveStage(Stage):
                     unknown.field.set(unknown.data.value)
             set_free(self._solve(frame, self._assemble(self._residuals)))
         else:
-            self._scratch = None, None
             guess = [field.value for field in self._fields]
             try:
                 self._newton.solve(guess, set_free, lambda: self._assemble(self._residuals))
@@ -211,6 +197,5 @@ class SolveStage(Stage):
                 accumulate(bars, variable, row)
 
     def release(self, reuse: bool) -> None:
-        self._scratch, self._kept = (None, None), {}
         if self._order >= 0:
-            self._system.release(self._memory, reuse)
+            self._system.release(reuse)

@@ -7,7 +7,7 @@ from pytest import approx
 from ufl import dot, grad, inner, sym
 
 import fbcontrol as fb
-from fbcontrol.solvers import linear, options
+from fbcontrol.solvers import ksp, options
 from fbcontrol.sweep.solve import SolveStage
 from meshes import box
 
@@ -23,13 +23,13 @@ def test_large_problems_are_solved_iteratively(describe, expected, monkeypatch):
     c, _ = point_and_directions(direct)
     cost, derivative = direct.cost(c), direct.derivative(c)
 
-    chosen, configure = set(), linear.configure
+    chosen, configure = set(), ksp.configure
 
     def spy(target, defaults, given):
         chosen.add(defaults["pc_type"])
         configure(target, defaults, given)
 
-    monkeypatch.setattr(linear, "configure", spy)
+    monkeypatch.setattr(ksp, "configure", spy)
     for limits in (options.LARGE, options.LARGE_SADDLE):
         monkeypatch.setitem(limits, 2, 100)
     iterative = fb.Problem(describe, box(n=12), dt=0.05, steps=3)

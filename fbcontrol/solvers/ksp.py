@@ -1,0 +1,172 @@
+"""One PETSc solver for one matrix, with no judgement of what it returns."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fbcontrol.arrays import Floats
+from fbcontrol.domain.spaces import Mask
+from fbcontrol.errors import RunError
+from fbcontrol.solvers.dofs import Groups
+from fbcontrol.solvers.options import Options, cause, configure, reason_name
+
+SINGULAR = (
+    "its matrix is singular, or too nearly so for double precision. Check that each unknown has "
+    "enough boundary conditions, that a pressure is fixed somewhere, that the elements are stable, "
+    "and that a field with an equation in one region only is declared with on=."
+)
+ANOTHER_SOLVER = (
+    "If the matrix is not singular, choose another solver with petsc_options, such as "
+    '{"ksp_type": "preonly", "pc_type": "lu"}.'
+)
+_MUMPS_LACKS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_MUMPS_LACKS_MEMORY = (-5, -7, -13, -19)
+
+
+class SolverError(RunError):
+    """A solver failed. Another one may not."""
+
+
+class WorkspaceError(SolverError):
+    """MUMPS needs more room for pivoting than it was given."""
+
+
+class Ksp:
+    """A KSP. It does not recover from a `SolverError`."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, groups: Groups, weak: Mask, defaults: Options, given: Options
+    ) -> None:
+        self.matrix, self._groups = matrix, groups
+        self._arguments = groups, weak, defaults, given
+        self._x, self._b = matrix.createVecs()
+        self._dense: tuple[PETSc.Mat, PETSc.Mat] | None = None
+        self._transposed: Ksp | None = None
+        self._transposed_is_current = False
+
+        self._ksp = PETSc.KSP().create(matrix.comm)
+        self._ksp.setOperators(matrix)
+        configure(self._ksp, defaults, given)
+        self._pc = self._ksp.getPC()
+        self.direct = self._ksp.getType() == "preonly" and self._pc.getType() in ("lu", "cholesky")
+        self.uses_mumps = self.direct and self._pc.getFactorSolverType() == "mumps"
+        self.tolerance: float = 0.0
+        if self._ksp.getType() != "preonly":
+            self.tolerance = max(self._ksp.getTolerances()[:2])
+        if not self.direct:
+            self._describe_components(weak)
+
+    def _describe_components(self, weak: Mask) -> None:
+        """Tell multigrid each component's constant, and a field split the multipliers' rows."""
+        matrix, groups = self.matrix, self._groups
+        if self._pc.getType() != "fieldsplit":
+            if 1 < groups.count <= 6:
+                vectors = [matrix.createVecRight() for _ in range(groups.count)]
+                for vector, constant in zip(vectors, groups.constants(), strict=True):
+                    vector.array[:] = constant
+                vectors = [vector for vector in vectors if vector.normalize() > 0]
+                matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))
+            return
+        second = weak[groups.labels] if weak.any() else groups.labels == groups.count - 1
+        rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
+        splits = [PETSc.IS().createGeneral(rows[part], matrix.comm) for part in (~second, second)]
+        self._pc.setFieldSplitIS(("0", splits[0]), ("1", splits[1]))
+
+    def set_up(self) -> None:
+        """Take the matrix's present values."""
+        self._transposed_is_current = False
+        self._pc.setReusePreconditioner(False)
+        try:
+            self._pc.setUp()
+        except PETSc.Error as error:
+            raise SolverError(f"PETSc could not set up its solver: {cause(error)}") from None
+        self._pc.setReusePreconditioner(True)
+        if self._groups.comm.allreduce(self._pc.getFailedReason() != 0):
+            self._fail(SINGULAR if self.direct else f"its preconditioner failed. {ANOTHER_SOLVER}")
+
+    def _fail(self, message: str) -> None:
+        is_factor = self._pc.getType() in ("lu", "cholesky")
+        if is_factor and self._pc.getFactorSolverType() == "mumps":
+            status = self._pc.getFactorMatrix().getMumpsInfog(1)
+            full = "MUMPS ran out of memory. Take a coarser mesh, a smaller --memory or more ranks."
+            if status in _MUMPS_LACKS_WORKSPACE:
+                raise WorkspaceError(full)
+            message = full if status in _MUMPS_LACKS_MEMORY else message
+        raise SolverError(message)
+
+    def solve(self, vectors: Floats, transpose: bool, reduction: float = 0.0) -> Floats:
+        """A⁻¹b for each vector b, or with Aᵀ. An iteration may stop at `reduction`."""
+        if transpose and not self.direct:
+            return self._transpose().solve(vectors, False, reduction)
+        if self.uses_mumps and len(vectors) > 1 and not transpose:
+            return self._solve_together(vectors)
+        solutions = np.empty_like(vectors)
+        for b, x in zip(vectors, solutions, strict=True):
+            self._b.array[:] = b
+            if self.direct:
+                (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
+            else:
+                self._iterate(reduction)
+            if (reason := self._ksp.getConvergedReason()) < 0:
+                name = reason_name(PETSc.KSP.ConvergedReason, reason)
+                self._fail(f"its linear solver stopped with {name}. {ANOTHER_SOLVER}")
+            x[:] = self._x.array_r
+        return solutions
+
+    def _iterate(self, reduction: float) -> None:
+        size = self._b.normalize()  # So that even an absolute tolerance has no units.
+        self._x.zeroEntries()
+        self._ksp.setTolerances(rtol=max(self.tolerance, reduction))
+        try:
+            self._ksp.solve(self._b, self._x)
+        except PETSc.Error as error:
+            raise SolverError(
+                f"its linear solver failed: {cause(error)} {ANOTHER_SOLVER}"
+            ) from None
+        self._x.scale(size)
+
+    def _solve_together(self, vectors: Floats) -> Floats:
+        """MUMPS reads its factors once for all of them."""
+        if self._dense is None:
+            sizes = self._x.sizes, (None, len(vectors))
+            B = PETSc.Mat().createDense(sizes, comm=self.matrix.comm)
+            B.assemble()
+            self._dense = B, B.duplicate()
+        B, X = self._dense
+        B.getDenseArray()[:] = vectors.T
+        self._ksp.matSolve(B, X)
+        return X.getDenseArray(readonly=True).T.copy()
+
+    def _transpose(self) -> "Ksp":
+        """A solver for the transposed matrix, since not all preconditioners can be transposed."""
+        if self._transposed is None:
+            self._transposed = Ksp(self.matrix.transpose(PETSc.Mat()), *self._arguments)
+        elif not self._transposed_is_current:
+            self.matrix.transpose(self._transposed.matrix)
+        if not self._transposed_is_current:
+            self._transposed.set_up()
+            self._transposed_is_current = True
+        return self._transposed
+
+    def multiply(self, vectors: Floats, transpose: bool = False) -> Floats:
+        """A x for each vector x, or with Aᵀ."""
+        images = np.empty_like(vectors)
+        for x, image in zip(vectors, images, strict=True):
+            self._x.array[:] = x
+            (self.matrix.multTranspose if transpose else self.matrix.mult)(self._x, self._b)
+            image[:] = self._b.array_r
+        return images
+
+    def footprint(self) -> int:
+        """The bytes that a direct solver holds on the fullest rank, with its matrix."""
+        factor, entries = self._pc.getFactorMatrix(), self.matrix.getInfo()["nz_used"]
+        if self.uses_mumps:
+            size = factor.getMumpsInfog(18) * 10**6 + 28 * entries / self.matrix.comm.size
+        else:
+            size = 12 * ((factor.getInfo()["nz_used"] or 50 * entries) + entries)
+        size += 8 * (20 + 2 * self._groups.count) * self._x.local_size + 50_000
+        return max(self._groups.comm.allgather(int(size)))
+
+    def destroy(self) -> None:
+        """Free the memory now, on all ranks together."""
+        self._pc.destroy()
+        self._ksp.destroy()
