@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable
 
+import numpy as np
 from mpi4py import MPI
 
 
@@ -14,9 +15,14 @@ class RunError(RuntimeError):
     """A run could not go on. The command line exits with 1; an optimiser shortens its step."""
 
 
+warned: dict[str, None] = {}
+"""The warnings so far, in order. The command line takes them for its summary."""
+
+
 def warn(message: str, comm: MPI.Comm = MPI.COMM_SELF) -> None:
     """Give a `UserWarning` on the first of the ranks that call this. Python shows each once."""
     if comm.rank == 0:
+        warned[message] = None
         warnings.warn(message, stacklevel=1)
 
 
@@ -60,3 +66,17 @@ def together[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     for failure in filter(None, comm.allgather(None)):
         raise failure
     return result
+
+
+def agreed(comm: MPI.Comm, values: np.ndarray, what: str) -> np.ndarray:
+    """Rank 0's numbers, of which those of the other ranks may differ by round-off alone."""
+    if comm.size == 1:
+        return values
+    first = comm.bcast(values)
+    same = first.shape == values.shape and np.allclose(values, first, rtol=1e-9, atol=0)
+    if not comm.allreduce(same, MPI.LAND):
+        raise InputError(
+            f"{what} differ between the ranks. Give all the same: seed random numbers, "
+            "or broadcast them from rank 0."
+        )
+    return first

@@ -5,6 +5,7 @@ from functools import partial
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl import as_vector, avg, cos, div, dot, exp, grad, inner, jump, sin, sym
 
 import fbcontrol as fb
@@ -155,6 +156,24 @@ def enriched(m):
     m.final_cost(u**2 * m.dx)
 
 
+def ripples(points, order):
+    """sin(3x + 2y), and its derivatives."""
+    k = np.array([3.0, 2.0])
+    wave = np.sin(points @ k + order * np.pi / 2)
+    return np.multiply.outer(wave, [1, k, np.outer(k, k)][order])
+
+
+def given(m):
+    """A parameter, a constant, a function that moves with the mesh, and one that stays in space."""
+    weight = fem.Function(fem.functionspace(m.mesh, P1))
+    weight.interpolate(lambda x: 1 + x[1])
+    k, source = m.parameter("k", 0.5) * fem.Constant(m.mesh, 2.0), m.data(ripples, degree=2)
+    u, v = m.field("u", P1, initial=source)
+    m.move(0.5 * m.control("c") * weight * m.x)
+    m.solve((m.ddt(u) * v + k * dot(grad(u), grad(v)) - source * v) * m.dx(degree=2), u)
+    m.running_cost(weight * (u - source) ** 2 * m.dx(degree=2))
+
+
 def case(describe, mesh=box, **options):
     return lambda comm: fb.Problem(describe, mesh(comm=comm), dt=0.05, steps=3, **options)
 
@@ -180,6 +199,8 @@ CASES = {
     "implicit": case(implicit),
     "implicit, second order": case(implicit, scheme="bdf2"),
     "enriched": case(enriched),
+    "given": case(given),
+    "given, second order": case(given, scheme="bdf2"),
 }
 
 

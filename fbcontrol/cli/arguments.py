@@ -3,13 +3,14 @@
 import argparse
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from mpi4py import MPI
 
-from fbcontrol.cli.settings import Settings, describe_keys, parse_assignments
+from fbcontrol.cli.assignments import with_keys
+from fbcontrol.cli.settings import Settings, describe_keys
 from fbcontrol.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class Arguments:
     """A parsed command line. None stands for the case's own default."""
 
     action: str
+    assignments: list[str]
     settings: Settings
     out: Path
     max_evaluations: int | None
@@ -69,8 +71,10 @@ def parse_arguments(
     add("--repeat", type=_positive(int), default=1, metavar="N", help="evaluate N times, to time")
     add("--no-plots", dest="plots", action="store_false", help="draw no pictures")
     flags = vars(parser.parse_args(argv))
-    settings = replace(defaults, **parse_assignments(type(defaults), flags.pop("set")))
-    arguments = Arguments(settings=settings, **flags)
+    assignments = flags.pop("set")
+    arguments = Arguments(
+        assignments=assignments, settings=with_keys(defaults, assignments), **flags
+    )
     if arguments.resume and arguments.action != "optimize":
         raise InputError(f"--resume goes with optimize, not with {arguments.action}.")
     if arguments.repeat > 1 and arguments.action not in ("simulate", "gradient"):

@@ -10,6 +10,7 @@ from fbcontrol.arrays import Floats
 from fbcontrol.cli.arguments import Arguments
 from fbcontrol.cli.case import Case
 from fbcontrol.cli.failures import deferred_signals
+from fbcontrol.cli.settings import keys
 from fbcontrol.cli.start import identify, initial_controls, saved_iterate
 from fbcontrol.errors import InputError, RunError, on_root
 from fbcontrol.optimize.check import check
@@ -19,6 +20,7 @@ from fbcontrol.output import folder, pictures
 from fbcontrol.output.controls import write_controls
 from fbcontrol.output.figures import Figures
 from fbcontrol.output.files import write_arrays, write_json
+from fbcontrol.output.notices import Notices
 from fbcontrol.output.progress import Reporter
 from fbcontrol.output.records import write_history, write_observables
 from fbcontrol.output.restart import Restart, write_restart
@@ -32,14 +34,15 @@ _TOTALS = ("cost", "volume", "min_quality", "remeshes")
 class Job:
     """One run of a case, on all ranks. Rank 0 writes everything but the frames."""
 
-    def __init__(self, case: Case, arguments: Arguments) -> None:
+    def __init__(self, case: Case, arguments: Arguments, notices: Notices) -> None:
         """Read and check all input. The result folder is not touched until `run`."""
-        self._case, self._arguments = case, arguments
+        self._case, self._arguments, self._notices = case, arguments, notices
         self._problem, self._out = case.problem, arguments.out
         self._comm = case.problem.comm
         self._reporter = Reporter(self._comm)
         self._summary: dict[str, Any] = {"action": arguments.action, "status": "running"}
         self._figures: dict[str, dict[str, Any]] = {}
+        self._parameters = dict(case.problem.parameters)
         self._outcome: Figures | None = None
         if arguments.memory is not None:
             self._problem.memory = arguments.memory
@@ -72,6 +75,7 @@ class Job:
         self._report()
         if self._outcome is not None and self._arguments.plots:
             self._draw(self._outcome)
+            self._write_summary()  # With any warnings from that.
         if self._summary["status"] in ("failed", "infeasible"):
             raise RunError(self._summary["message"])
 
@@ -106,7 +110,7 @@ class Job:
         if self._restart:
             self._reporter.say(f"Resuming from iteration {self._restart.result.iterations}.")
         elif self._arguments.resume:
-            self._reporter.warn(f"{self._out} holds no iterate to resume from; starting afresh.")
+            self._notices.add(f"{self._out} holds no iterate to resume from; starting afresh.")
         result = minimize(
             self._problem,
             self._initial,
@@ -176,7 +180,12 @@ class Job:
         return _totals(run, self._case.metrics(run) if self._case.metrics else {})
 
     def _write_summary(self) -> None:
-        summary = self._summary | {"settings": asdict(self._arguments.settings)}
+        settings = asdict(self._arguments.settings)
+        summary = self._summary | {
+            "settings": {key.name: settings[key.name] for key in keys(self._arguments.settings)},
+            "parameters": self._parameters,
+            "warnings": self._notices.gather(),
+        }
         on_root(self._comm, lambda: write_json(self._out / folder.SUMMARY, summary))
 
     def _write_figures(self) -> None:
@@ -189,6 +198,7 @@ class Job:
             return
         status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
         summary = self._summary | {"status": status, "message": str(error)}
+        summary["warnings"] = self._notices.texts
         with suppress(RunError):
             write_json(self._out / folder.SUMMARY, summary)
         if (self._out / folder.RESTART).exists() and not isinstance(error, InputError):
@@ -209,11 +219,11 @@ class Job:
                 self._case.figures(figures)
                 self._write_figures()
             except RunError as error:
-                self._reporter.warn(f"could not make the script's own figures: {error}")
+                self._notices.add(f"could not make the script's own figures: {error}")
         if self._comm.rank == 0:
             self._reporter.say("Drawing the pictures.")
             for warning in pictures.draw(self._out):
-                self._reporter.warn(warning)
+                self._notices.add(warning)
 
 
 def _totals(run: Outcome, metrics: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,21 +2,23 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, overload
 
 from mpi4py import MPI
 
 from fbcontrol.cli.arguments import parse_arguments
+from fbcontrol.cli.assignments import set_parameters
 from fbcontrol.cli.case import Case
 from fbcontrol.cli.failures import exit_on_failure
 from fbcontrol.cli.job import Job
-from fbcontrol.cli.settings import Settings
+from fbcontrol.cli.settings import Settings, keys
 from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import InputError, on_root
 from fbcontrol.model.model import Model
 from fbcontrol.output.folder import claim
+from fbcontrol.output.notices import collected_warnings
 
 
 @overload
@@ -60,14 +62,14 @@ def main(
         SystemExit: With status 2 on bad input, and 1 on a failed run or a failed check.
     """
     comm = MPI.COMM_WORLD
-    with exit_on_failure(comm):
+    with exit_on_failure(comm), collected_warnings(comm) as notices:
         if not callable(case):
             raise InputError(
                 "fb.main takes a function: fb.main(describe, mesh=FILE, dt=..., steps=...), "
                 "or fb.main(case, Settings)."
             )
         options = {} if settings else _problem_options(defaults)
-        if unknown := set(defaults) - {key.name for key in fields(settings or Settings)}:
+        if unknown := set(defaults) - {key.name for key in keys(settings or Settings)}:
             raise InputError(f"fb.main got defaults for {sorted(unknown)}, which are not keys.")
         arguments = parse_arguments(
             sys.argv[1:] if argv is None else argv,
@@ -81,7 +83,8 @@ def main(
         built = case(chosen) if settings else Case(chosen.problem(case, **options))
         if not isinstance(built, Case):
             raise InputError(f"the case function must return an fb.Case, not {built!r}.")
-        Job(built, arguments).run()
+        set_parameters(built.problem, chosen, arguments.assignments)
+        Job(built, arguments, notices).run()
 
 
 def _problem_options(defaults: dict[str, Any]) -> dict[str, Any]:

@@ -1,10 +1,9 @@
 """The keys of `--set`: typed, checked and documented fields of a frozen dataclass."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable
+from dataclasses import Field, dataclass, field, fields
 from decimal import Decimal
-from difflib import get_close_matches
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -55,9 +54,10 @@ class Settings:
         None, "controls to start from: a number, a .csv or .npz file, or a result folder"
     )
     remesh: float = setting(0.0, "remesh under this cell quality; 0 for never", at_least=0, below=1)
+    _parameters: tuple[tuple[str, Any], ...] = field(default=(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        for key in fields(self):
+        for key in keys(self):
             value = getattr(self, key.name)
             if not isinstance(value, int | float):
                 continue
@@ -71,6 +71,8 @@ class Settings:
     ) -> Problem:
         """The problem with these `dt`, `steps` and `remesh`, by default on `mesh` at size `h`.
 
+        It takes the values that `--set` gives to its parameters.
+
         Args:
             describe: The function that describes the model.
             domain: A domain to take instead of the mesh file.
@@ -80,38 +82,29 @@ class Settings:
             if self.mesh is None:
                 raise InputError("there is no mesh. Give one with --set mesh=FILE.")
             domain = read_mesh(self.mesh, h=self.h)
-        keys: dict[str, Any] = {"dt": self.dt, "steps": self.steps, "remesh": self.remesh}
-        return Problem(describe, domain, **(keys | options))
+        own: dict[str, Any] = {"dt": self.dt, "steps": self.steps, "remesh": self.remesh}
+        problem = Problem(describe, domain, **(own | options))
+        problem.parameters.update((n, v) for n, v in self._parameters if n in problem.parameters)
+        return problem
 
 
-def parse_assignments(kind: type[Settings], assignments: Iterable[str]) -> dict[str, Any]:
-    """The values that texts of the form KEY=VALUE give to the keys of `kind`."""
-    names = [key.name for key in fields(kind)]
-    types = get_type_hints(kind)
-    values = {}
-    for assignment in assignments:
-        name, equals, text = (part.strip() for part in assignment.partition("="))
-        if not equals:
-            raise InputError(f"--set takes KEY=VALUE, not {assignment!r}.")
-        if name not in names:
-            guess = "".join(f" Did you mean {n!r}?" for n in get_close_matches(name, names, n=1))
-            raise InputError(f"unknown key {name!r}.{guess} The keys are: {', '.join(names)}.")
-        values[name] = _parse(name, types[name], text)
-    return values
+def keys(settings: Settings | type[Settings]) -> list[Field[Any]]:
+    """The fields that are keys."""
+    return [key for key in fields(settings) if key.name != "_parameters"]
 
 
 def describe_keys(defaults: Settings) -> str:
     """A table of the keys, with their defaults, for `--help`."""
     types = get_type_hints(type(defaults))
     lines = ["keys for --set, with their defaults:"]
-    for key in fields(defaults):
+    for key in keys(defaults):
         value = getattr(defaults, key.name)
         shown = value.name if isinstance(value, Path) else "none" if value is None else value
         text = _metadata(type(defaults), key.name).get("help", "")
         if get_origin(types[key.name]) is Literal:
             text += f" ({_name(types[key.name])})"
         lines.append(f"  {f'{key.name}={shown}':<21} {text}".rstrip())
-    return "\n".join(lines)
+    return "\n".join([*lines, "The names of the model's parameters (m.parameter) are keys too."])
 
 
 def _metadata(kind: type, name: str) -> dict[str, Any]:
@@ -123,7 +116,7 @@ def _metadata(kind: type, name: str) -> dict[str, Any]:
     return {}
 
 
-def _parse(name: str, annotation: Any, text: str) -> Any:
+def parse_value(name: str, annotation: Any, text: str) -> Any:
     kinds = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
     if NoneType in kinds and text.lower() == "none":
         return None

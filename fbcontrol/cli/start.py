@@ -2,11 +2,10 @@
 
 import hashlib
 import math
-from dataclasses import fields
 from pathlib import Path
 
 from fbcontrol.arrays import Floats
-from fbcontrol.cli.settings import Settings
+from fbcontrol.cli.settings import Settings, keys
 from fbcontrol.errors import InputError, RunError, from_root
 from fbcontrol.optimize.result import Result
 from fbcontrol.output.controls import read_controls
@@ -31,11 +30,11 @@ def initial_controls(problem: Problem, initial: float | Path | None) -> Floats:
 def identify(problem: Problem, settings: Settings) -> dict[str, str]:
     """What must be the same for an optimisation to go on. Files count by their contents."""
 
-    def keys() -> dict[str, str]:
-        names = [key.name for key in fields(settings) if key.name not in ("initial", "mesh")]
+    def own() -> dict[str, str]:
+        names = [key.name for key in keys(settings) if key.name not in ("initial", "mesh")]
         return {name: _fingerprint(getattr(settings, name)) for name in names}
 
-    return from_root(problem.comm, keys) | problem.signature()
+    return from_root(problem.comm, own) | problem.signature()
 
 
 def saved_iterate(problem: Problem, folder: Path, identity: dict[str, str]) -> Restart | None:

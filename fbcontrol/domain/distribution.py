@@ -60,6 +60,16 @@ def create_mesh(piece: MeshData, comm: MPI.Comm, partition: Partition | None = N
     return mesh
 
 
+def with_own_nodes(mesh: Mesh) -> Mesh:
+    """A mesh with the same cells in the same order, whose nodes move independently.
+
+    UFL takes the two for one, so that a form can hold what was made on either.
+    """
+    cpp = type(mesh._cpp_object)(mesh.comm, mesh.topology._cpp_object, mesh.geometry._cpp_object)
+    symbol = mesh.ufl_domain()
+    return Mesh(cpp, ufl.Mesh(symbol.ufl_coordinate_element(), symbol.ufl_id()))
+
+
 def find_entities(mesh: Mesh, dim: int, vertices: Indices) -> Indices:
     """The local cells or facets, ghosts too, that any rank lists by their vertices' input nodes."""
     vertices = np.ascontiguousarray(vertices, dtype=np.int64)

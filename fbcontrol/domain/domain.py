@@ -1,5 +1,6 @@
 """A distributed mesh with named subdomains and boundaries."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -29,7 +30,7 @@ class Domain:
     """A mesh and its named regions.
 
     Attributes:
-        mesh: The DOLFINx mesh. It moves during a sweep, and is put back afterwards.
+        mesh: The DOLFINx mesh. A problem moves a copy of its own, never this one.
         subdomains: This rank's cells, ghosts included, by name.
         boundaries: This rank's facets, by name. Interfaces are among them.
     """
@@ -244,6 +245,14 @@ class Domain:
             subdomain_numbers=self._numbers[0],
             boundary_numbers=self._numbers[1],
         )
+
+
+def twin(domain: Domain) -> Domain:
+    """A copy with the same numbering, on which the arrays of the domain's functions hold too."""
+    other = copy.copy(domain)
+    other.mesh = distribution.with_own_nodes(domain.mesh)
+    other.subdomains, other.boundaries = copy.deepcopy((domain.subdomains, domain.boundaries))
+    return other
 
 
 def _parts(region: Region) -> list[str | int]:

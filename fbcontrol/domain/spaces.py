@@ -1,5 +1,6 @@
 """Function spaces seen as arrays of dofs: where the dofs lie, and which rank owns them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,8 @@ type Element = Any
 
 type Mask = NDArray[np.bool_]
 
+_MAX_DEGREE, _MAX_COMPONENTS = 20, 10_000
+
 
 def as_element(element: Element, domain: Domain) -> Element:
     """The `basix.ufl` element for a shorthand. The family "Real" is one number for the mesh."""
@@ -31,6 +34,10 @@ def as_element(element: Element, domain: Domain) -> Element:
         return element
     try:
         given = fem.ElementMetaData(*element)
+        if given.degree > _MAX_DEGREE or math.prod(given.shape or ()) > _MAX_COMPONENTS:
+            raise ValueError(
+                f"the degree is at most {_MAX_DEGREE}, and the components {_MAX_COMPONENTS:,}."
+            )
         if given.family == "Real":
             return basix.ufl.real_element(domain.cell_type, given.shape or ())
         return basix.ufl.element(
@@ -105,6 +112,12 @@ class Space:
         block = self.V.dofmap.bs
         return self.V.dofmap.list[:, component.columns // block] * block + component.columns % block
 
+    def values_of(self, function: fem.Function) -> Floats:
+        """The array of a function of this element on these cells, whatever its own numbering."""
+        values = np.zeros(self.size)
+        values[_unrolled(self.V)] = function.x.array[_unrolled(function.function_space)]
+        return self.shared(values)
+
     def global_dofs(self) -> Indices:
         """The number of each local dof across ranks."""
         index_map, block = self.V.dofmap.index_map, self.V.dofmap.index_map_bs
@@ -137,6 +150,10 @@ class Space:
         for part in dofs:
             marks[part] = 1
         return self.shared(self.summed(marks)) > 0
+
+
+def _unrolled(V: fem.FunctionSpace) -> Indices:
+    return (V.dofmap.list[:, :, None] * V.dofmap.bs + np.arange(V.dofmap.bs)).ravel()
 
 
 @dataclass(frozen=True)

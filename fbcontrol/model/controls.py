@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Literal
 
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 
 from fbcontrol.arrays import Floats
@@ -70,7 +72,8 @@ class Control:
             raise InputError(f"The metric of {what} must be an fb.Norm with value > 0.")
         if not isinstance(self.cost, Norm | None):
             raise InputError(f"The cost of {what} must be an fb.Norm, such as fb.Norm(1e-4).")
-        return replace(self, initial=initial, lower=lower, upper=upper)
+        times = None if self.times is None else self.times.copy()
+        return replace(self, initial=initial, lower=lower, upper=upper, times=times)
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,13 @@ class TimeGrid:
     times: Floats | None
     weights: Floats
     rows: list[list[tuple[int, float]]]
+
+    @staticmethod
+    def count(time: Time, levels: Floats) -> int:
+        """How many rows `of` would make."""
+        if isinstance(time, str):
+            return len(levels) - 1 if time == "steps" else 1
+        return int(time) if isinstance(time, Integral) else int(np.size(time))
 
     @classmethod
     def of(cls, time: Time, levels: Floats, name: str) -> "TimeGrid":
@@ -106,8 +116,8 @@ class TimeGrid:
 
 
 def _knots(time: Time, end: float, name: str) -> Floats:
-    if isinstance(time, int):
-        time = np.linspace(0, end, max(time, 0))
+    if isinstance(time, Integral):
+        time = np.linspace(0, end, max(int(time), 0))
     knots = np.array([] if isinstance(time, str) else time, dtype=float)
     rising = knots.ndim == 1 and len(knots) >= 2 and np.all(np.diff(knots) > 0)
     if not rising or abs(knots[0]) > 1e-9 * end or abs(knots[-1] - end) > 1e-9 * end:
@@ -118,12 +128,16 @@ def _knots(time: Time, end: float, name: str) -> Floats:
     return knots
 
 
-def checked_array(value: ArrayLike, shape: tuple[int, ...], what: str) -> Floats:
-    """`value` broadcast to `shape`, as a read-only view. It may be infinite, but not NaN."""
+def checked_array(value: ArrayLike, shape: tuple[int, ...] | None, what: str) -> Floats:
+    """A read-only copy of `value`, broadcast to `shape`. It may be infinite, but not NaN."""
     try:
-        array = np.asarray(value, dtype=float)
+        if isinstance(value, ufl.classes.Operator) or np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"{what} must be a number or an array of shape {shape}.") from None
+        wanted = "an array" if shape is None else f"an array of shape {shape}"
+        raise InputError(f"{what} must be a real number or {wanted}.") from None
+    shape = array.shape if shape is None else shape
     if array.shape != shape[len(shape) - array.ndim :]:
         raise InputError(
             f"{what} has the shape {array.shape}. Give a number, or the shape {shape}."

@@ -39,7 +39,7 @@ def solve(
     several = isinstance(functions, list | tuple)
     fields = [_unknown(program, function) for function in (functions if several else [functions])]
     where = "The solve for " + ", ".join(repr(field.name) for field in fields)
-    residual = forms.prepare(_as_residual(equation, fields), program.regions, where)
+    residual = program.prepare(_as_residual(equation, fields), where)
     conditions = conditions if isinstance(conditions, Sequence) else [conditions]
     for used in (*fields, *conditions):
         program.pending.pop(used, None)
@@ -124,7 +124,8 @@ def _equation(
         dofs[field] = constraints.free, data
         multipliers += constraints.multipliers
     return replace(
-        _coupled(program, where, residual, dofs, multipliers, motion), petsc_options=petsc_options
+        _coupled(program, where, residual, dofs, multipliers, motion),
+        petsc_options=dict(petsc_options),
     )
 
 
@@ -138,7 +139,7 @@ def _projected(
     parts = [
         over_facets(program, change, slip.region, part.components[0].element) for slip in slips
     ]
-    residual = forms.prepare(sum(parts, ufl.Form([])), program.regions, where)
+    residual = program.prepare(sum(parts, ufl.Form([])), where)
     multipliers = slip_multipliers(program, slips, field, corners)
     program.emit(_coupled(program, where, residual, {field: (corners, data)}, multipliers, None))
     return field
@@ -155,13 +156,14 @@ def _coupled(
     """The equation for fields, given with their free dofs and their data, and for multipliers."""
     dofs = dofs | {multiplier.field: (multiplier.free, None) for multiplier in multipliers}
     for multiplier in multipliers:
-        residual += forms.prepare(multiplier.residual, program.regions, where)
+        residual += program.prepare(multiplier.residual, where)
     named = program.inputs(residual)
     for variable in program.deferred_inputs(named):
         if variable in dofs or (motion and variable is motion.positions):
             raise InputError(
                 f"{where} uses an m.integral of what it solves for. Make that number an unknown: "
-                'a field with the element ("Real", 0), and an equation of its own in this solve.'
+                'a field with the element ("Real", 0), and an equation of its own in this solve. '
+                "If it is m.data that this solve moves the mesh through, use m.move instead."
             )
     unknowns = []
     for field, (free, data) in dofs.items():

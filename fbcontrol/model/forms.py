@@ -32,6 +32,8 @@ _DIFFERENTIABLE = (
     classes.ReferenceFacetVolume,
 )
 
+_MAX_POINTS = 20_000
+
 
 def as_expression(value: Expr, where: str) -> Expr:
     """`value` as UFL: an expression, a number, or nested sequences of them."""
@@ -99,6 +101,11 @@ def prepare(form: ufl.Form, regions: Regions, where: str) -> ufl.Form:
         metadata = dict(integral.metadata())
         if "quadrature_degree" not in metadata:
             metadata["quadrature_degree"] = _degree(integral.reconstruct(integrand))
+        if (np.max(metadata["quadrature_degree"]) / 2) ** regions.domain.dim > _MAX_POINTS:
+            raise InputError(
+                f"{where} asks for a quadrature of degree {metadata['quadrature_degree']}, which "
+                "has too many points. Give its measure a lower one, as in m.dx(degree=4)."
+            )
         integrals.append(integral.reconstruct(integrand, metadata=metadata, subdomain_data=regions))
     return ufl.Form(integrals)
 

@@ -1,15 +1,29 @@
-"""Adding to a description what a run takes from outside."""
+"""Adding controls, parameters and data in space to a description."""
 
+import math
 from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Region
 from fbcontrol.domain.spaces import Element, Numbering, number_by_position
 from fbcontrol.errors import InputError
-from fbcontrol.model.controls import Control, Input, Time, TimeGrid
-from fbcontrol.model.operations import Constraint
+from fbcontrol.machine import require_room
+from fbcontrol.model.controls import Control, Input, Time, TimeGrid, checked_array
+from fbcontrol.model.interpolation import interpolation
+from fbcontrol.model.operations import Constraint, Law, Sample
 from fbcontrol.model.program import Program
 from fbcontrol.model.variables import Expr, Field, Parameter
+
+_MAX_ENTRIES = 10_000
+"""In an array that forms hold. The code for a kernel grows with their number."""
+
+_COPIES = 30
+"""An optimiser soon holds this many arrays of the controls' size."""
 
 
 def declare_control(
@@ -17,8 +31,16 @@ def declare_control(
 ) -> Expr:
     """Add a control to a description, with its axes in time and space, and return its symbol."""
     name = program.claim(control.name)
-    grid = TimeGrid.of(time, program.times, name)
     variable, numbering, points = _in_space(program, name, control.shape, element, region)
+    size = TimeGrid.count(time, program.times) * numbering.size
+    size += sum(given.control.size for given in program.controls.values())
+    require_room(
+        program.domain.comm,
+        8 * _COPIES * size,
+        f"An optimisation of {size:,} unknowns",
+        "Give the controls fewer knots with time=, or a smaller region with on=.",
+    )
+    grid = TimeGrid.of(time, program.times, name)
     axes = [len(axis) for axis in (grid.times, points) if axis is not None]
     shape = (*axes, *variable.symbol.ufl_shape)
     if control.rate is not None:
@@ -38,13 +60,13 @@ def _in_space(
     region: Region | None,
 ) -> tuple[Field | Parameter, Numbering, Floats | None]:
     if element is None:
-        sizes = isinstance(shape, tuple) and all(isinstance(n, int) and n > 0 for n in shape)
+        sizes = isinstance(shape, tuple) and all(isinstance(n, Integral) and n > 0 for n in shape)
         if region is not None or not sizes:
             raise InputError(
                 f"The control {name!r} needs a shape such as (3,), or, to be a field, "
                 'element=("Lagrange", 1).'
             )
-        parameter = program.add(Parameter(name, program.domain, shape))
+        parameter = _array(program, name, tuple(map(int, shape)))
         return parameter, Numbering.replicated(program.domain.comm, parameter.zero.size), None
     field = program.field(name, element, region)
     element = field.space.element
@@ -62,3 +84,39 @@ def _in_space(
             f"The control {name!r} has no dofs on {region!r}. Use a continuous element."
         )
     return field, numbering, points
+
+
+def _array(program: Program, name: str, shape: tuple[int, ...]) -> Parameter:
+    if math.prod(shape) > _MAX_ENTRIES:
+        raise InputError(
+            f"{name!r} has the shape {shape}, and a form can hold at most {_MAX_ENTRIES:,} numbers "
+            'in an array. For values in space, use a field: element=("Lagrange", 1).'
+        )
+    return program.add(Parameter(name, program.domain, shape, unset=True))
+
+
+def declare_parameter(program: Program, name: str, value: ArrayLike) -> Expr:
+    """Add a parameter to a description, and return its symbol."""
+    first = parameter_value(program.claim(name), value)
+    parameter = _array(program, name, first.shape)
+    program.parameters[name] = parameter, first
+    return parameter.symbol
+
+
+def parameter_value(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> Floats:
+    """A read-only copy of finite numbers, in a shape or else in their own."""
+    what = f"The parameter {name!r}"
+    array = checked_array(value, shape, what)
+    if not array.size or not np.isfinite(array).all():
+        raise InputError(f"{what} is empty or infinite. Give finite numbers.")
+    return array
+
+
+def declare_data(program: Program, law: Law, degree: int) -> Expr:
+    """Add a function that stays fixed in space, and return its symbol."""
+    where = "m.data"
+    if not callable(law) or isinstance(law, ufl.classes.Expr):
+        raise InputError(f"{where} needs a function of (points, order), not {type(law).__name__}.")
+    points = program.field(where, ("Lagrange", degree, (program.domain.dim,)))
+    program.defer(interpolation(program, points, program.positions.symbol, where, None, False))
+    return program.defer(Sample(program.field(where, ("Lagrange", degree)), points, law))

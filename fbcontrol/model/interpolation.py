@@ -129,10 +129,10 @@ def over_facets(
     return program.on_facets(integrand, region, lambda measure: at_nodes(measure, element))
 
 
-def interpolate(
+def interpolation(
     program: Program, field: Field, value: Expr, where: str, region: Region | None, facets: bool
-) -> None:
-    """Emit field = value, on facets or on cells. Its other dofs become zero."""
+) -> Equation:
+    """The equation field = value, on facets or on cells. Its other dofs become zero."""
     space, element = field.space, field.space.components[0].element
     difference = ufl.inner(field.symbol - value, field.test)
     nodal = facets or _is_nodal(element)
@@ -143,10 +143,10 @@ def interpolate(
         dx = program.dx(region)
         residual = difference * (at_nodes(dx, element) if nodal and not element.is_real else dx)
         free = space.mask(region)
-    residual = forms.prepare(residual, program.regions, where)
+    residual = program.prepare(residual, where)
     forms.check_linear(residual, field.test, where)
     inputs = [variable for variable in program.inputs(residual) if variable is not field]
-    program.emit(Equation(where, [Unknown(field, residual, free)], inputs, diagonal=nodal))
+    return Equation(where, [Unknown(field, residual, free)], inputs, diagonal=nodal)
 
 
 def fill(
@@ -180,9 +180,8 @@ def fill(
         data = program.field(
             where, basix.ufl.blocked_element(element, (len(entries),)) if several else element
         )
-        interpolate(
-            program, data, ufl.as_vector(entries) if several else entries[0], where, region, facets
-        )
+        value = ufl.as_vector(entries) if several else entries[0]
+        program.emit(interpolation(program, data, value, where, region, facets))
         source = np.full(space.size, -1)
         for component, own in zip(components, data.space.components, strict=True):
             source[space.cell_dofs(component)] = data.space.cell_dofs(own)

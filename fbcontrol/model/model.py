@@ -15,10 +15,10 @@ from fbcontrol.errors import InputError
 from fbcontrol.model import equations, quantities
 from fbcontrol.model.conditions import Condition, Dirichlet, Slip
 from fbcontrol.model.controls import Control, Norm, Time, check_limits
-from fbcontrol.model.inputs import declare_control
+from fbcontrol.model.inputs import declare_control, declare_data, declare_parameter
 from fbcontrol.model.interpolation import Part
 from fbcontrol.model.measures import Measure, Side
-from fbcontrol.model.operations import COST, Constraint, Quantity
+from fbcontrol.model.operations import COST, Constraint, Law, Quantity
 from fbcontrol.model.program import Program
 from fbcontrol.model.schemes import Stepping
 from fbcontrol.model.variables import Expr
@@ -52,8 +52,8 @@ class Model:
         self.domain, self.mesh = program.domain, program.domain.mesh
         self.x, self.n = program.positions.symbol, ufl.FacetNormal(self.mesh)
         self.h = program.cell_volume ** (1 / self.domain.dim)
-        self.dt, self.times = program.dt, program.times
-        self.t = program.table("the time", self.times).symbol
+        self.dt, self.times = program.dt, program.times.copy()
+        self.t = program.table("the time", program.times).symbol
         self.dx, self.ds, self.dS = program.dx, program.ds, program.dS
         self.mesh_velocity = stepping.velocity.symbol
 
@@ -73,7 +73,8 @@ class Model:
         field = program.fields[name] = program.field(program.claim(name), element, on)
         program.carried.append(field)
         program.pending[field] = (
-            f"The field {name!r} is never solved for. Add m.solve or m.assign for it, or remove it."
+            f"The field {name!r} is never solved for. Add m.solve or m.assign for it. "
+            "If it only holds data, give it initial= or call its interpolate, and no m.ddt."
         )
         if on is not None and not self.domain.count(np.flatnonzero(field.space.mask(on))):
             raise InputError(f"The field {name!r} has no dofs on {on!r}. Use a continuous element.")
@@ -81,6 +82,7 @@ class Model:
             where = f"The initial value of {name!r}"
             with self.at_start():
                 equations.assign(program, Part.of(field.symbol, program, where), initial, on, where)
+            field.symbol.is_filled = True
         return field.symbol, field.test
 
     def control(
@@ -118,6 +120,25 @@ class Model:
         control = Control(name, shape, initial, lower, upper, rate, metric, cost)
         return declare_control(self._program, control, element, on, time)
 
+    def parameter(self, name: str, value: ArrayLike) -> Expr:
+        """A number or an array that is no control, as a symbol.
+
+        `problem.parameters[name]` and `--set NAME=VALUE` change it, and nothing is compiled again.
+        """
+        return declare_parameter(self._program, name, value)
+
+    def data(self, source: Law, /, *, degree: int = 3) -> Expr:
+        """A scalar that stays fixed in space while the mesh moves, computed by your own code.
+
+        It is interpolated on the mesh as that stands wherever it is used, and differentiated twice.
+
+        Args:
+            source: A function of `(points, order)`. For points (n, d), it returns the values (n,)
+                for order 0, the gradients (n, d) for 1, and the Hessians (n, d, d) for 2.
+            degree: Of the Lagrange element in which it is interpolated.
+        """
+        return declare_data(self._program, source, degree)
+
     def series(self, times: ArrayLike, values: ArrayLike) -> Expr:
         """Data that depend on time, such as a measurement: linear between `times`, time first."""
         return self._program.series(np.asarray(times, float), np.asarray(values, float)).symbol
@@ -143,7 +164,7 @@ class Model:
 
     def integral(self, form: ufl.Form) -> Expr:
         """The value of a form, as a symbol. It is evaluated wherever it is used."""
-        return self._program.defer(self._program.integral(form, "m.integral")).symbol
+        return self._program.defer(self._program.integral(form, "m.integral"))
 
     def old(self, u: Expr) -> Expr:
         """The value of fields at the start of the step, carried along by the mesh."""

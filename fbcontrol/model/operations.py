@@ -3,7 +3,7 @@
 Step 0 sets up the initial state, steps 1 to N advance in time, and step N + 1 comes after the last.
 """
 
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -120,7 +120,28 @@ class Equation:
         return [*(unknown.field for unknown in self.unknowns), *moved]
 
 
-type Operation = Combination | Clock | Integral | Equation
+type Law = Callable[[Floats, int], Floats]
+"""Gives a scalar function's values (order 0), gradients (1) or Hessians (2) at rows of points."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """target = a function of the vector `points`, node by node."""
+
+    target: Field
+    points: Field
+    law: Law
+
+    @property
+    def reads(self) -> list[Variable]:
+        return [self.points]
+
+    @property
+    def writes(self) -> list[Variable]:
+        return [self.target]
+
+
+type Operation = Combination | Clock | Integral | Equation | Sample
 
 
 @dataclass(frozen=True)

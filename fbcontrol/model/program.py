@@ -12,11 +12,11 @@ from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.domain.spaces import Element, Mask, Space, as_element
 from fbcontrol.errors import InputError
-from fbcontrol.model import forms
+from fbcontrol.model import forms, outside
 from fbcontrol.model.controls import Input
 from fbcontrol.model.measures import EITHER_SIDE, ONE_CELL, Measure, Regions, Side
 from fbcontrol.model.operations import Constraint, Integral, Operation, Output, Scheduled
-from fbcontrol.model.variables import Expr, Field, Parameter, Positions, Variable
+from fbcontrol.model.variables import Expr, Field, Function, Parameter, Positions, Variable
 
 
 class Program:
@@ -29,9 +29,12 @@ class Program:
         pending: The fields and conditions that no stage has used so far, each with its complaint.
         fields: The user's fields and derived fields, by name.
         tables: The parameters that depend on time, with a row for each time level.
+        parameters: Those of `m.parameter` with their first values, by name.
+        constants: The user's own constants, in the order of their first use.
+        data: The same for functions.
     """
 
-    def __init__(self, domain: Domain, dt: float, steps: int) -> None:
+    def __init__(self, domain: Domain, first: Domain, dt: float, steps: int) -> None:
         self.domain, self.dt, self.steps = domain, dt, steps
         self.times: Floats = np.arange(steps + 1, dtype=np.float64) * dt
         self.start, self.march, self.end = range(1), range(1, steps + 1), (steps + 1,)
@@ -49,9 +52,14 @@ class Program:
         self.carried: list[Field] = []
         self.fields: dict[str, Field] = {}
         self.tables: dict[Parameter, Floats] = {}
+        self.parameters: dict[str, tuple[Parameter, Floats]] = {}
+        self.constants: list[outside.Constant] = []
+        self.data: list[outside.Data] = []
+        self._meshes = [domain.mesh.ufl_domain(), first.mesh.ufl_domain()]
+        self._stand_ins: dict[Expr, Expr] = {}
         self.variables: dict[Expr, Variable] = {}
         self.spaces: dict[Element, Space] = {}
-        self._integrals: dict[Variable, Integral] = {}
+        self._deferred: dict[Variable, Operation] = {}
         self._names: set[str] = set()
         self.current: Container[int] = self.march
         self._target, self._observes = self.body, False
@@ -91,6 +99,7 @@ class Program:
         """A function that is 1 at some dofs and 0 at the others. Each mesh has its own."""
         function = space.function("marker")
         function.x.array[dofs] = 1
+        self._stand_ins[function] = function
         return function
 
     def table(self, name: str, rows: Floats) -> Parameter:
@@ -110,6 +119,30 @@ class Program:
             raise InputError(f"m.series must cover the run: give times from 0 to {end:g}.")
         rows = np.apply_along_axis(lambda column: np.interp(self.times, times, column), 0, values)
         return self.table("a series", rows)
+
+    def prepare(self, form: ufl.Form, where: str) -> ufl.Form:
+        """`forms.prepare`, with variables in place of the user's own constants and functions."""
+        if isinstance(form, ufl.Form):
+            own = {n for n in forms.nodes(form) if isinstance(n, fem.Constant | fem.Function)}
+            if own := own - self.variables.keys():
+                ordered = sorted(own, key=lambda symbol: (type(symbol).__name__, symbol.count()))
+                form = forms.substitute(form, {s: self._stand_in(s) for s in ordered})
+        return forms.prepare(form, self.regions, where)
+
+    def _stand_in(self, symbol: fem.Constant | fem.Function) -> Expr:
+        if symbol in self._stand_ins:
+            return self._stand_ins[symbol]
+        if isinstance(symbol, fem.Constant):
+            variable = self.add(Parameter("a constant", self.domain, symbol.ufl_shape))
+            self.constants.append(outside.Constant(symbol, variable))
+            return self._stand_ins.setdefault(symbol, variable.symbol)
+        is_view = isinstance(symbol, Function) and not symbol.is_field
+        if is_view or symbol.function_space.mesh.ufl_domain() not in self._meshes:
+            return symbol  # To be refused.
+        field = self.field("a fem.Function of your own", symbol.ufl_element())
+        self.data.append(outside.Data(symbol, field))
+        self.carried.append(field)
+        return self._stand_ins.setdefault(symbol, field.symbol)
 
     def variables_in(self, *operands: Expr | ufl.Form) -> list[Variable]:
         """The variables that the operands name, in the order of their creation."""
@@ -158,19 +191,19 @@ class Program:
             self._target, self.current, self._observes = before
 
     def emit(self, operation: Operation) -> None:
-        """Append an operation, after the integrals that it reads, so that they are up to date."""
+        """Append an operation, after the deferred ones that it reads, so that those are current."""
         for variable in operation.reads:
-            if variable in self._integrals:
-                self.emit(self._integrals[variable])
+            if variable in self._deferred:
+                self.emit(self._deferred[variable])
         self._target.append(Scheduled(operation, self.current, self._observes))
 
     def integral(self, value: Expr | ufl.Form, where: str) -> Integral:
         """The operation that evaluates a form, or an expression that is uniform in space."""
         if isinstance(value, ufl.Form):
-            form = forms.prepare(value, self.regions, where)
+            form = self.prepare(value, where)
             reads = self.inputs(form)
         else:
-            form = forms.prepare(self._at_one_cell(value, where), self.regions, where)
+            form = self.prepare(self._at_one_cell(value, where), where)
             reads = self.variables_in(form)
         if any(isinstance(node, ufl.Argument) for node in forms.nodes(form)):
             raise InputError(
@@ -179,14 +212,15 @@ class Program:
             )
         return Integral(where, self.add(Parameter(where, self.domain)), form, reads)
 
-    def defer(self, integral: Integral) -> Parameter:
-        """Have an integral evaluated wherever its value is read."""
-        self._integrals[integral.target] = integral
-        return integral.target
+    def defer(self, operation: Operation) -> Expr:
+        """Have an operation run wherever its one result is read. Returns the symbol of that."""
+        (target,) = operation.writes
+        self._deferred[target] = operation
+        return target.symbol
 
     def deferred_inputs(self, variables: list[Variable]) -> list[Variable]:
-        """The variables behind the integrals among `variables`."""
-        reads = [v for of in variables if of in self._integrals for v in self._integrals[of].reads]
+        """The variables behind the deferred ones among `variables`."""
+        reads = [v for of in variables if of in self._deferred for v in self._deferred[of].reads]
         return reads and reads + self.deferred_inputs(reads)
 
     def _at_one_cell(self, value: Expr, where: str) -> ufl.Form:

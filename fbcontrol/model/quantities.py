@@ -9,7 +9,7 @@ from fbcontrol.domain.domain import Region
 from fbcontrol.domain.spaces import Numbering, number_by_position
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms
-from fbcontrol.model.interpolation import interpolate
+from fbcontrol.model.interpolation import interpolation
 from fbcontrol.model.operations import Output, Quantity
 from fbcontrol.model.program import Program
 from fbcontrol.model.variables import Expr, Field
@@ -53,7 +53,8 @@ def nodal_field(program: Program, name: str, value: Expr, on: Region | None, whe
     """Emit the interpolation of an expression at the nodes of the mesh."""
     value, domain = forms.as_expression(value, where), program.domain
     field = program.field(name, ("Lagrange", domain.degree, value.ufl_shape or None), on)
-    interpolate(program, field, value, where, on, on is not None and not domain.is_subdomain(on))
+    facets = on is not None and not domain.is_subdomain(on)
+    program.emit(interpolation(program, field, value, where, on, facets))
     return field
 
 

@@ -115,6 +115,10 @@ class Stepping:
         gradient = ufl.grad(self.extrapolated(expression, "m.ddt"))
         return along_nodes - ufl.dot(gradient, self.velocity.symbol)
 
+    def has_history(self, field: Field) -> bool:
+        """Whether anything asks for a field's earlier values."""
+        return field in self._history
+
     def advances(self, residual: ufl.Form) -> bool:
         """Whether a residual ties the state to its past."""
         return self._reads_past(self._program.variables_in(residual))

@@ -19,6 +19,13 @@ from fbcontrol.errors import InputError
 type Expr = Any
 """A UFL expression, or a number."""
 
+NO_VALUE = (
+    "The time, positions, fields, controls, parameters and integrals are symbols, which have no "
+    "value while the problem is described. Use ufl.sin, ufl.exp and so on in place of math and "
+    "numpy; ufl.conditional, ufl.max_value and ufl.min_value in place of if, max and min; and "
+    "m.series for data in time."
+)
+
 
 class Variable:
     """A named array, and the UFL symbol through which forms see it."""
@@ -56,16 +63,34 @@ class _Constant(fem.Constant):
         return f"Constant({self.ufl_shape}, {self.count():012d})"
 
     def __float__(self) -> float:
+        raise InputError(NO_VALUE)
+
+
+class _Unset(_Constant):
+    """A control or a parameter. Until a run sets it, it holds NaN, which it does not give away."""
+
+    @property
+    def value(self) -> Floats:
+        if np.isnan(value := super().value).any():
+            raise InputError(NO_VALUE)
+        return value
+
+    @value.setter
+    def value(self, value: Floats) -> None:
         raise InputError(
-            "The time, a control or an integral has no value while the problem is described. "
-            "Use ufl.sin, ufl.exp and so on in place of math and numpy, and m.series for data."
+            "A control or a parameter cannot be set through its symbol. Pass controls to the "
+            "problem's methods, and set problem.parameters[name]."
         )
 
 
 class Function(fem.Function):
     """A field's function. Its views and copies share the type, so that forms can refuse them."""
 
-    is_field = False
+    is_field = is_filled = False
+
+    def interpolate(self, *arguments: Any, **keywords: Any) -> None:
+        super().interpolate(*arguments, **keywords)
+        self.is_filled = True
 
     def sub(self, i: int) -> "Function":
         return _same_values(super().sub(i))
@@ -84,13 +109,18 @@ def _same_values(function: fem.Function) -> Function:
 class Parameter(Variable):
     """Numbers that are the same all over the mesh, and on every rank."""
 
-    def __init__(self, name: str, domain: Domain, shape: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, name: str, domain: Domain, shape: tuple[int, ...] = (), unset: bool = False
+    ) -> None:
         super().__init__(name, int(np.prod(shape)))
         self.domain = domain
-        self.symbol = _Constant(domain.mesh, np.zeros(shape))
+        self.symbol = (_Unset if unset else _Constant)(domain.mesh, np.zeros(shape))
+        self._array = self.symbol.value.reshape(-1)
+        if unset:
+            self.set(np.full(self.zero.size, np.nan))
 
     def _load(self, value: Floats) -> None:
-        self.symbol.value = value.reshape(self.symbol.ufl_shape)
+        self._array[:] = value
 
     def like(self, name: str) -> "Parameter":
         return Parameter(name, self.domain, self.symbol.ufl_shape)
@@ -125,9 +155,13 @@ class Positions(Variable):
         self._points = domain.points
         self.dof_of_node = np.empty(len(self._points), dtype=np.int32)
         self.dof_of_node[domain.mesh.geometry.dofmaps[0]] = space.V.dofmap.list
+        self.value = self.initial = self.read()
+
+    def read(self) -> Floats:
+        """Where the mesh's nodes are."""
         positions = np.empty_like(self._points)
         positions[self.dof_of_node] = self._points
-        self.value = self.initial = positions.ravel()
+        return positions.ravel()
 
     def _load(self, value: Floats) -> None:
         self._points[:] = value.reshape(self._points.shape).take(self.dof_of_node, axis=0)

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fbcontrol.errors import RunError
+from fbcontrol.errors import InputError, RunError
 from fbcontrol.optimize.lagrangian import Penalty
 from fbcontrol.sweep.evaluation import Evaluation
+from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.problem import Problem
 
 
@@ -42,6 +43,7 @@ class Objective:
         self.penalties: dict[str, Penalty] = {}
         self.sweeps = {"evaluations": 0, "adjoints": 0, "hessian_actions": 0}
         self._latest: Evaluation | None = None
+        self._inputs: object = None
 
     def evaluate(self, controls: np.ndarray, like: Point | None = None) -> Point:
         """One forward sweep, on the remeshing plan of `like` or on a fresh one."""
@@ -50,11 +52,36 @@ class Objective:
         self.require(2 if held else 1)  # A held plan leaves one sweep for the final, fresh run.
         self.sweeps["evaluations"] += 1
         self._latest = None
-        run = self.problem.evaluate(controls, plan)
+        run = self._run(controls, plan)
         if not np.isfinite(np.hstack([run.cost, *run.constraints.values()])).all():
             raise RunError("The cost or a constraint is not finite. Try other controls.")
         self._latest = run
         return Point(controls, float(run.cost), run.constraints, held, run)
+
+    def _run(self, controls: np.ndarray, plan: Plan | None) -> Evaluation:
+        run = self.problem.evaluate(controls, plan)
+        inputs = getattr(run, "inputs", None)
+        if (self._inputs or inputs) is not inputs:
+            raise InputError(
+                "A parameter, constant or function was changed during the optimisation. Change it "
+                "between calls of minimize, and start the next from the last result's controls."
+            )
+        self._inputs = inputs
+        return run
+
+    def confirm(self, point: Point, scale: float) -> None:
+        """Refuse a point of an earlier run that this problem does not give. It is not counted."""
+        run = self._run(point.controls, None)
+        same = abs(run.cost - point.cost) <= 1e-6 * abs(point.cost) + 1e-9 * abs(scale)
+        for name, values in point.constraints.items():
+            now, room = run.constraints[name], 1e-6 * self.penalties[name].scale
+            same = same and now.shape == values.shape and np.allclose(now, values, 1e-6, room)
+        if not same:
+            raise InputError(
+                "The result to resume is of another problem, or a parameter has changed: its "
+                f"controls cost {point.cost:.7g}, now {run.cost:.7g}, or meet the constraints in "
+                "another way. Start afresh from it, with initial=result.controls."
+            )
 
     def require(self, evaluations: int) -> None:
         """Raise BudgetSpentError unless so many evaluations are left."""

@@ -70,6 +70,8 @@ def restore(result: Result, objective: Objective) -> State:
         objective.penalties[name] = Penalty(*map(_unwrap, entries))
         values[name] = saved[f"constraint{index}_values"]
     point = Point(problem.pack(result.controls), result.cost, values, bool(saved["held"]))
+    if not problem.remesh:  # With remeshing, the point is evaluated afresh anyway.
+        objective.confirm(point, result.initial_cost)
     memory = Memory(saved["steps"], saved["changes"])
     numbers = {name: saved[name].item() for name in _NUMBERS}
     return State(point, saved["derivative"], memory, **numbers)

@@ -27,11 +27,6 @@ class Reporter:
         elif not self._silent:
             print(line, flush=True)
 
-    def warn(self, message: str) -> None:
-        """Print a warning."""
-        if not self._silent:
-            print(f"warning: {message}", file=sys.stderr, flush=True)
-
     def advance(self, task: str, done: int, total: int) -> None:
         """Move the bar of `task`. Every kind of sweep shares the last bar."""
         if not self._terminal:

@@ -64,5 +64,5 @@ class PaperProblem(Problem):
     ) -> PaperEvaluation:
         """Run forward, and keep every state."""
         self._latest = None
-        flat = self.pack(controls)
+        flat = self._space.pack_alike(controls)
         return PaperEvaluation(flat, Replay(self, flat), self._adjoint, self._space.penalty(flat))

@@ -1,5 +1,9 @@
 """Outlines as plain arrays: reducing one, and measuring how far a boundary is from one."""
 
+from bisect import bisect
+from itertools import pairwise
+from numbers import Integral
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -29,21 +33,26 @@ def outline_error(domain: Domain, points: ArrayLike, on: Region | None = None) -
     return float(max(there.max(), back.max()) / diameter)
 
 
-def simplified(polygon: np.ndarray, corners: int) -> np.ndarray:
-    """At most `corners` of a polygon's corners: the one that is missed most is added in turn."""
-    if corners < 3:
-        raise InputError(f"An outline needs at least 3 corners, not {corners}.")
+def simplified(polygon: np.ndarray, corners: int) -> tuple[np.ndarray, float]:
+    """At most `corners` of a polygon's corners: the one that is missed most is added in turn.
+
+    Returns:
+        Those corners, and by how much of the polygon's extent they miss the others.
+    """
+    if not isinstance(corners, Integral) or corners < 3:
+        raise InputError(f"An outline needs a whole number of corners from 3 up, not {corners}.")
     first = np.argmax(np.linalg.norm(polygon - polygon.mean(axis=0), axis=1))
     closed = polygon[(first + np.arange(len(polygon) + 1)) % len(polygon)]
-    kept = np.array([0, len(polygon)])
-    for _ in range(corners - 1):
-        side = np.searchsorted(kept, np.arange(len(polygon)), side="right")
-        misses = _distance(closed[:-1], closed[kept[side - 1]], closed[kept[side]])
-        if misses.max() <= 1e-6 * np.ptp(polygon, axis=0).max():
-            break
-        kept = np.union1d(kept, misses.argmax())
+    extent, kept = np.ptp(polygon, axis=0).max(), [0, len(polygon)]
+    misses = _distance(closed, closed[0], closed[0]) / extent
+    while len(kept) <= corners and misses.max() > 1e-6:
+        new = int(misses.argmax())
+        place = bisect(kept, new)
+        kept.insert(place, new)
+        for start, end in pairwise(kept[place - 1 : place + 2]):
+            misses[start:end] = _distance(closed[start:end], closed[start], closed[end]) / extent
     try:
-        return checked_outline(closed[kept])
+        return checked_outline(closed[kept]), float(misses.max())
     except InputError:
         raise InputError(
             f"The outline has too much detail for {corners} corners. Smooth it, or raise corners=."
@@ -51,7 +60,7 @@ def simplified(polygon: np.ndarray, corners: int) -> np.ndarray:
 
 
 def _distance(points: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """Of each point from its own segment."""
+    """Of each point from a segment."""
     along, offset = end - start, points - start
     share = np.vecdot(offset, along) / np.maximum(np.vecdot(along, along), np.finfo(float).tiny)
     return np.linalg.norm(offset - share.clip(0, 1)[:, None] * along, axis=1)

@@ -1,18 +1,22 @@
 """Target shapes as level sets, and the costs of missing them."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from types import ModuleType
+from functools import partial
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from fbcontrol import Expr, InputError, Model, Region, checked_outline
+from fbcontrol.physics import mean_value
 from fbcontrol.physics.polygons import simplified
+
+_MOST_COMPILED = 48
+_FAIR = 0.01
 
 
 @dataclass(frozen=True)
@@ -51,17 +55,25 @@ def outline(m: Model, points: ArrayLike, corners: int = 48) -> Shape:
     Args:
         m: A model in 2D.
         points: Its corners, (n, 2).
-        corners: A longer outline is reduced to this many of its points. The time to compile
-            grows in proportion.
+        corners: A longer outline is reduced to this many of its points. Up to 48, the level is
+            compiled into the forms. With more, it is interpolated on the mesh by `m.data`.
     """
     if m.domain.dim != 2:
         raise InputError(f"An outline needs a 2D mesh. In {m.domain.dim}D, give a level set.")
-    polygon = simplified(checked_outline(points), corners)
+    polygon, miss = simplified(checked_outline(points), corners)
+    if miss > _FAIR and m.domain.comm.rank == 0:
+        warnings.warn(
+            f"With {corners} corners, the outline is missed by {miss:.1%} of its extent. "
+            "Raise corners= to follow it closely.",
+            stacklevel=1,
+        )
     # Nodes often lie exactly on an outline, where the formula for the level is 0 / 0.
     polygon += 1e-10 * np.ptp(polygon, axis=0) * (np.euler_gamma, 1 / np.pi)
-    data = fem.Constant(m.mesh, polygon)
-    offsets = [(data[i, 0] - m.x[0], data[i, 1] - m.x[1]) for i in range(len(polygon))]
-    return Shape(_mean_value_level(offsets, ufl), fem.Constant(m.mesh, _own_integral(polygon)))
+    if len(polygon) <= _MOST_COMPILED:
+        level = mean_value.as_expression(fem.Constant(m.mesh, polygon), m.x)
+    else:
+        level = m.data(partial(mean_value.at_points, polygon))
+    return Shape(level, fem.Constant(m.mesh, mean_value.own_integral(polygon)))
 
 
 def boundary_misfit(
@@ -106,28 +118,3 @@ def _as_shape(target: Shape | Expr) -> Shape:
             "Make one from points with physics.outline."
         )
     return Shape(target)
-
-
-def _mean_value_level(offsets: list[tuple[Expr, Expr]], library: ModuleType) -> Expr:
-    """−2 / ∮ dθ / r, as seen from a point, given the offsets of the corners from it.
-
-    This is the weight of mean value interpolation. It vanishes just on the polygon, with slope 1.
-    Unlike the distance, it has no ridges: it is smooth everywhere but at the corners.
-    """
-    corners = [(x, y, 1 / library.sqrt(x * x + y * y)) for x, y in offsets]
-    total = 0
-    for (x0, y0, near0), (x1, y1, near1) in zip(corners, corners[1:] + corners[:1], strict=True):
-        half = library.atan2(x0 * y1 - y0 * x1, x0 * x1 + y0 * y1) / 2
-        # UFL's derivative of tan cancels to 1 / 0 beside the polygon.
-        total += library.sin(half) / library.cos(half) * (near0 + near1)
-    return -2 / total
-
-
-def _own_integral(polygon: np.ndarray) -> float:
-    """The integral of a polygon's level over it, by a fan of triangles with signed areas."""
-    spokes = polygon - polygon.mean(axis=0)
-    edges = np.stack([spokes, np.roll(spokes, -1, axis=0)], axis=1)
-    nodes, weights = basix.make_quadrature(basix.CellType.triangle, 20)
-    x, y = np.einsum("qe,tea->atq", nodes, edges)
-    level = _mean_value_level([(a - x, b - y) for a, b in spokes], np)
-    return float(np.linalg.det(edges) @ level @ weights)

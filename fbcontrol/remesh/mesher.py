@@ -9,7 +9,9 @@ from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.crossing import find_crossing
 from fbcontrol.domain.quality import shape, volumes
 from fbcontrol.errors import InputError, RunError, position
+from fbcontrol.files.blocks import MAX_CELLS
 from fbcontrol.files.mesh_data import MeshData
+from fbcontrol.machine import own_memory
 from fbcontrol.remesh.curves import adapt_curves
 from fbcontrol.remesh.fill import fill
 from fbcontrol.remesh.polish import polish
@@ -26,6 +28,8 @@ from fbcontrol.remesh.surfaces import adapt_surfaces
 _VOLUME_TOLERANCE = 1e-3
 _TARGET = {2: 0.76, 3: 0.37}  # Around worse cells, smaller sizes are tried.
 _ATTEMPTS = 4
+_PER_CUBE = {2: 2.3, 3: 8.5}  # Regular cells in a cube of their size.
+_BYTES_PER_CELL = 4000
 _GROWTH = 0.35  # Of the size, per distance from a place that needs small cells.
 
 
@@ -35,6 +39,17 @@ def require_remeshable(cell_type: str, degree: int) -> None:
         raise InputError(
             f"Remeshing is not available for {cell_type} cells of degree {degree}. "
             "Use triangles of degree 1 or 2 or tetrahedra of degree 1, or set remesh=0."
+        )
+
+
+def require_room(volume: float | Floats, size: Floats, dim: int) -> None:
+    """Raise RunError if this rank cannot mesh these volumes with cells of these sizes."""
+    with np.errstate(divide="ignore", over="ignore"):
+        cells = _PER_CUBE[dim] * np.sum(volume / size.astype(float) ** dim)
+    if cells > (limit := min(MAX_CELLS, own_memory() // _BYTES_PER_CELL)):
+        raise RunError(
+            f"Remeshing would make about {cells:.2g} cells, and there is room for {limit:,}. "
+            "Give fb.Remeshing a larger size."
         )
 
 
@@ -55,6 +70,8 @@ def remesh(mesh: MeshData, sizes: Floats) -> MeshData:
     require_remeshable(mesh.cell_type, mesh.degree)
     if not (np.isfinite(mesh.points).all() and np.isfinite(sizes).all() and (sizes > 0).all()):
         raise RunError("Remeshing needs finite positions and positive, finite sizes.")
+    old_volumes = volumes(mesh.points, mesh.cells, mesh.cell_type, mesh.degree)
+    require_room(old_volumes, sizes[mesh.cells].mean(axis=1), mesh.points.shape[1])
     skeleton, parts = find_skeleton(mesh)
     if (place := find_crossing(mesh.points, skeleton.vertices)) is not None:
         raise RunError(f"Remeshing failed: the boundary runs into itself at {position(place)}.")

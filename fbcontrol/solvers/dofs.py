@@ -89,7 +89,8 @@ class FreeDofs:
     @cached_property
     def local_groups(self) -> list[Indices]:
         """The group of each local dof of each unknown."""
-        labels, numbers = [np.zeros(space.size, dtype=np.int32) for space in self.spaces], count()
+        labels: list[Indices] = [np.zeros(space.size, dtype=np.int32) for space in self.spaces]
+        numbers = count()
         for space, own in zip(self.spaces, labels, strict=True):
             for component in space.components:
                 own[space.cell_dofs(component)] = next(numbers)

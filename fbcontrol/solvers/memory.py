@@ -1,6 +1,5 @@
 """The memory that a run may use for its trajectory and its factorisations."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,18 +8,6 @@ from mpi4py import MPI
 from fbcontrol.solvers import communicators
 
 _BATCH = 40 * communicators.PER_FACTORISATION
-
-
-def machine_memory(comm: MPI.Comm) -> int:
-    """The bytes that each rank can count on: the machine's or the container's, shared out."""
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            total = min(total, int(Path(limit).read_text()))
-        except (OSError, ValueError):
-            continue
-    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
-    return comm.allreduce(total // neighbours, MPI.MIN)
 
 
 @dataclass

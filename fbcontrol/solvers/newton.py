@@ -38,7 +38,7 @@ class _Search:
         self.start, self._start_sizes = start, self._largest(start)
         self.root: Floats | None = None
         self._at: tuple[Floats, Floats] | None = None
-        self._key, self._last = object(), np.inf
+        self._key, self._last = object(), self._start_sizes
 
     def residual(self, x: Floats) -> Floats:
         """F(x). The unknowns are left at x."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly.kernels import Compiler
-from fbcontrol.errors import InputError
+from fbcontrol.errors import InputError, agreed, together
 from fbcontrol.model.controls import checked_array
 from fbcontrol.model.program import Program
 
@@ -32,6 +32,8 @@ class ControlSpace:
             name: slice(end - control.size, end)
             for (name, control), end in zip(self.controls.items(), ends, strict=True)
         }
+        bounds = np.concatenate([self.join("lower"), self.join("upper")])
+        agreed(program.domain.comm, bounds, "The bounds of the controls")
         self._limited = {f"{c.name} rate": c for c in self.controls.values() if c.rate is not None}
 
     def join(self, attribute: str) -> Floats:
@@ -59,6 +61,11 @@ class ControlSpace:
         if not np.isfinite(flat).all():
             raise InputError("A control is infinite. Give finite values.")
         return flat
+
+    def pack_alike(self, controls: Controls) -> Floats:
+        """`pack`, for all ranks together. Refuses controls that differ between them."""
+        comm = self._program.domain.comm
+        return agreed(comm, together(comm, lambda: self.pack(controls)), "The controls")
 
     def unpack(self, flat: Floats) -> dict[str, Floats]:
         """Views of a flat array, by name."""

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fbcontrol.arrays import Floats
-from fbcontrol.errors import InputError
+from fbcontrol.errors import InputError, agreed
 from fbcontrol.model.operations import COST, Quantity
 from fbcontrol.sweep import sweeps
 from fbcontrol.sweep.controls import ControlSpace
@@ -72,20 +72,21 @@ class Outcome:
 class Evaluation(Outcome):
     """The cost and the constraints at given controls, and their derivatives on demand.
 
-    Only the latest evaluation of a problem keeps its trajectory. An older one runs again.
+    Only the latest evaluation of a problem keeps its trajectory. An older one runs again, with
+    the parameters, constants and data that it had.
 
     Attributes:
         controls: The flat controls.
+        inputs: Another object as soon as a parameter, a constant or a function has changed.
         plan: Its remeshing plan. What is differentiated is the cost with this plan held.
         stale: Whether a held plan let the mesh pass the thresholds for remeshing.
     """
 
     def __init__(self, run: Run, space: ControlSpace, recorder: Recorder) -> None:
-        with run.moving():
-            recorder.trajectory(run)
+        recorder.trajectory(run)
         super().__init__(run, space)
         self._run, self._space, self._recorder = run, space, recorder
-        self.controls, self.stale = run.controls, run.stale
+        self.controls, self.stale, self.inputs = run.controls.copy(), run.stale, run.values
         self.plan: Plan = run.plan
 
     def _by_quantity(self, arrays: ByName) -> dict[Quantity, Floats]:
@@ -95,7 +96,10 @@ class Evaluation(Outcome):
             if name not in self.constraints or np.shape(array) != self.constraints[name].shape:
                 raise InputError(f"The weights for {name!r} do not match a constraint's values.")
         constraints = (q for q in self._totals if q.kind == "constraint" and q.name in arrays)
-        return {quantity: np.array(arrays[quantity.name], dtype=float) for quantity in constraints}
+        comm = self._run.first.domain.comm
+        return {
+            q: agreed(comm, np.array(arrays[q.name], float), "The weights") for q in constraints
+        }
 
     def _weights(self, weights: ByName) -> dict[Quantity, Floats]:
         if COST not in self._totals and not any(c.cost for c in self._space.controls.values()):
@@ -105,13 +109,13 @@ class Evaluation(Outcome):
     def derivative(self, weights: ByName | None = None) -> Floats:
         """The flat partial derivatives of cost + Σ weights[name] · constraints[name]."""
         seeds, recorder = self._weights(weights or {}), self._recorder
-        with self._run.moving():
+        with self._run.segments.sweeping():
             recorder.weights = None  # Until the sweep has got through.
             derivative = sweeps.adjoint(recorder.trajectory(self._run), seeds)
         recorder.weights = seeds if self._run.setup.memory.second_order else None
         return (
             derivative
-            + self._space.penalty(self.controls)
+            + self._space.penalty(self._run.controls)
             + self._space.rates_transposed(weights or {})
         )
 
@@ -124,8 +128,8 @@ class Evaluation(Outcome):
         """
         seeds, recorder, space = self._weights(weights or {}), self._recorder, self._space
         curvatures, memory = curvatures or {}, self._run.setup.memory
-        direction = space.pack(direction)
-        with self._run.moving():
+        direction = space.pack_alike(direction)
+        with self._run.segments.sweeping():
             trajectory = recorder.trajectory(self._run)
             if not memory.second_order:
                 trajectory.reserve_for_second_order()

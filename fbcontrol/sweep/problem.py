@@ -1,7 +1,9 @@
 """A described problem, as a function of its controls."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Mapping
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -9,18 +11,21 @@ from typing import Any, Literal
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from fbcontrol import machine
 from fbcontrol.arrays import Floats
-from fbcontrol.domain.domain import Domain
-from fbcontrol.errors import InputError
+from fbcontrol.domain.domain import Domain, twin
+from fbcontrol.errors import InputError, agreed
 from fbcontrol.model.description import Describe
 from fbcontrol.model.schemes import SCHEMES
-from fbcontrol.solvers.memory import Memory, machine_memory
+from fbcontrol.solvers import communicators
+from fbcontrol.solvers.memory import Memory
 from fbcontrol.sweep.controls import Controls, ControlSpace
 from fbcontrol.sweep.evaluation import Evaluation, Recorder
+from fbcontrol.sweep.inputs import Parameters
 from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.remeshing import Remeshing, require_support
 from fbcontrol.sweep.run import Progress, Run
-from fbcontrol.sweep.segment import Setup
+from fbcontrol.sweep.segment import Setup, moved
 from fbcontrol.sweep.segments import Segments
 from fbcontrol.sweep.simulation import Simulation, State
 
@@ -28,9 +33,6 @@ _MAX_STEPS = 1_000_000
 
 _BYTES_PER_CELL = 800
 """Less than the simplest problem needs."""
-
-_CONTROL_COPIES = 30
-"""An optimiser soon holds this many arrays of the controls' size."""
 
 
 class Problem:
@@ -62,7 +64,7 @@ class Problem:
 
         Args:
             describe: A function of a `Model`. It is called again on each new mesh.
-            domain: The mesh at time 0. It is left as it was after every call.
+            domain: The mesh at time 0. The problem moves a copy of it.
             dt: The time step.
             steps: The number of steps.
             scheme: "euler", the paper's first-order splitting, or "bdf2", of second order.
@@ -73,51 +75,68 @@ class Problem:
                 Default: recompute the first, and keep the others in the temporary folder.
             jit_options: DOLFINx's options for compiling forms.
         """
+        if not callable(describe):
+            raise InputError(f"A Problem takes a function of a Model first, not {describe!r}.")
         _check_time(dt, steps, scheme)
-        self.domain = domain if isinstance(domain, Domain) else Domain(domain)
-        self.comm, self._scheme = self.domain.comm, scheme
-        self.dt, self.steps = float(dt), int(steps)
+        given = domain if isinstance(domain, Domain) else Domain(domain)
+        self.comm, self._scheme = given.comm, scheme
+        agreed(self.comm, np.array([dt, steps], dtype=float), "dt or steps")
         rule = remesh if isinstance(remesh, Remeshing) else Remeshing(remesh or 0.0)
-        self.remesh = rule if remesh else None
         self.progress: Progress | None = None
-        self._recorder, self._machine = Recorder(), machine_memory(self.comm)
+        self._recorder = Recorder()
         self._latest: Evaluation | None = None
-        cells = self.domain.num_cells
-        self._require_room(
-            _BYTES_PER_CELL * cells / self.comm.size,
-            f"A run on {cells:,} cells",
-            "Take a coarser mesh.",
+        size = _BYTES_PER_CELL * given.num_cells / self.comm.size
+        machine.require_room(
+            self.comm, size, f"A run on {given.num_cells:,} cells", "Take a coarser mesh."
         )
+        communicators.require_for_mesh(self.comm)
 
-        self._memory = Memory(0, None if disk is None else Path(disk), bool(self.remesh))
-        setup = Setup(
+        self._memory = Memory(0, None if disk is None else Path(disk), bool(remesh))
+        self._setup = Setup(
             describe,
-            self.dt,
-            self.steps,
+            twin(given),
+            float(dt),
+            int(steps),
             SCHEMES[scheme],
-            self.remesh,
-            jit_options or {},
+            rule if remesh else None,
+            copy.deepcopy(dict(jit_options or {})),
             self._memory,
         )
-        self._segments = Segments(setup, self.domain)
+        self._segments = Segments(self._setup, [] if given in moved else [given])
         self._first = self._segments.first
         self.memory = memory
         if self._first.watch.initial.quality <= 0:
             raise InputError("The mesh has a flat or folded cell. Mesh the geometry again.")
-        if self.remesh:
-            require_support(self.domain, self._first.program)
+        if remesh:
+            require_support(rule, self._first.program)
 
         self._space = ControlSpace(self._first.program, self._first.compiler)
         self.controls, self.constraints = self._space.controls, self._first.program.constraints
-        self._require_room(
-            8 * _CONTROL_COPIES * self._space.size,
-            f"An optimisation of {self._space.size:,} unknowns",
-            "Give the controls fewer knots with time=, or a smaller region with on=.",
-        )
 
-    def _require_room(self, size: float, what: str, advice: str) -> None:
-        if size > self._machine:
-            raise InputError(f"{what} cannot fit in {self._machine / 1e9:.3g} GB a rank. {advice}")
+    @property
+    def domain(self) -> Domain:
+        """The problem's own copy of the first mesh. It moves during a sweep, and is put back."""
+        return self._first.domain
+
+    @property
+    def dt(self) -> float:
+        """The time step."""
+        return self._setup.dt
+
+    @property
+    def steps(self) -> int:
+        """The number of steps."""
+        return self._setup.steps
+
+    @property
+    def remesh(self) -> Remeshing | None:
+        """When to remesh, if ever."""
+        return self._setup.remeshing
+
+    @property
+    def parameters(self) -> Parameters:
+        """The values of the parameters, by name. Assign to one, and the next call has it."""
+        return self._segments.inputs.parameters
 
     @property
     def memory(self) -> float | None:
@@ -126,12 +145,14 @@ class Problem:
 
     @memory.setter
     def memory(self, megabytes: float | None) -> None:
-        if megabytes is not None and not 0 < megabytes < np.inf:
+        if megabytes is not None and not (_is_number(megabytes) and 0 < megabytes < np.inf):
             raise InputError(f"The memory budget must be a positive number of MB, not {megabytes}.")
         self._recorder.release()
         self._segments.follow(None)
         self._segments.release(reuse=False)
-        self._memory.budget = self._machine // 3 if megabytes is None else int(megabytes * 1e6)
+        self._memory.budget = (
+            machine.memory(self.comm) // 3 if megabytes is None else int(megabytes * 1e6)
+        )
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
@@ -157,12 +178,17 @@ class Problem:
     def evaluate(self, controls: Controls = None, plan: Plan | None = None) -> Evaluation:
         """Run forward, and keep what derivatives need. `plan` holds an earlier run's remeshing."""
         self._latest = None
-        run = Run(self._segments, self.pack(controls), plan, self.progress)
-        return Evaluation(run, self._space, self._recorder)
+        with self._segments.sweeping() as values:
+            run = Run(self._segments, self._space.pack_alike(controls), values, plan, self.progress)
+            return Evaluation(run, self._space, self._recorder)
 
     def _at(self, controls: Controls) -> Evaluation:
-        if self._latest is None or not np.array_equal(self._latest.controls, self.pack(controls)):
-            self._latest = self.evaluate(controls)
+        flat, latest = self._space.pack_alike(controls), self._latest
+        with self._segments.sweeping() as values:
+            is_current = (
+                latest and latest.inputs is values and np.array_equal(latest.controls, flat)
+            )
+        self._latest = latest if latest and is_current else self.evaluate(flat)
         return self._latest
 
     def cost(self, controls: Controls = None) -> float:
@@ -192,15 +218,20 @@ class Problem:
         self, controls: Controls = None, callback: Callable[[State], None] | None = None
     ) -> Simulation:
         """Run forward with the observables. `callback` sees the state at each time level."""
-        self._recorder.release()
-        return Simulation(self._segments, self._space, self.pack(controls), self.progress, callback)
+        with self._segments.sweeping() as values:
+            flat = self._space.pack_alike(controls)
+            self._recorder.release()
+            return Simulation(self._segments, self._space, flat, values, self.progress, callback)
 
     def signature(self) -> dict[str, str]:
         """What tells this problem from another, whatever the number of ranks."""
         program, owned = self._first.program, self.domain.mesh.geometry.index_map().size_local
         # No hash, since gmsh's last digits differ between machines.
         nodes = self.comm.allreduce(np.abs(self.domain.points[:owned]).sum(axis=0))
-        return {
+        parameters = {
+            f"parameter {n}": str(np.array(v).tolist()) for n, v in self.parameters.items()
+        }
+        return parameters | {
             "mesh": f"{self.domain.num_cells} cells ({self.domain.cell_type}), "
             f"Σ|x| = {' '.join(f'{total:.8g}' for total in nodes)}",
             "dt": repr(self.dt),
@@ -222,12 +253,16 @@ class Problem:
         }
 
 
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) or (isinstance(value, np.ndarray) and value.shape == ())
+
+
 def _check_time(dt: float, steps: int, scheme: str) -> None:
-    if not 0 < dt < np.inf:
-        raise InputError(f"The time step dt must be positive, not {dt}.")
+    if not _is_number(dt) or not 0 < dt < np.inf:
+        raise InputError(f"The time step dt must be one positive number, not {dt!r}.")
     if not isinstance(steps, int | np.integer) or not 0 < steps <= _MAX_STEPS:
         raise InputError(f"steps must be a whole number from 1 to {_MAX_STEPS:,}, not {steps}.")
-    if scheme not in SCHEMES:
+    if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise InputError(
             f"There is no time scheme {scheme!r}. Choose {' or '.join(map(repr, SCHEMES))}."
         )

@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
 
 from fbcontrol.arrays import Floats
-from fbcontrol.domain.domain import Domain
 from fbcontrol.domain.health import Health
-from fbcontrol.errors import InputError
+from fbcontrol.domain.spaces import Element
+from fbcontrol.errors import InputError, RunError, on_root
 from fbcontrol.model.program import Program
+from fbcontrol.model.variables import Field
 from fbcontrol.remesh.maps import DofMap, pull, push
 from fbcontrol.sweep.stages import Arrays, Frame, Stage
 
@@ -29,6 +33,9 @@ class Remeshing:
     size: float | None = None
 
     def __post_init__(self) -> None:
+        given = [value for value in vars(self).values() if value is not None]
+        if not all(isinstance(value, Real) for value in given):
+            raise InputError(f"The settings for remeshing must be numbers: {self}.")
         if not 0 <= self.quality < 1:
             raise InputError(f"The quality for remeshing must lie in [0, 1), not {self.quality}.")
         if not self.stretch > 1 or not all(v is None or v > 0 for v in (self.every, self.size)):
@@ -40,17 +47,39 @@ class Remeshing:
         return health.quality * slack < quality or health.stretch > self.stretch * slack
 
 
-def require_support(domain: Domain, program: Program) -> None:
-    """Refuse cells and elements that cannot be carried to a new mesh."""
-    from fbcontrol.remesh.mesher import require_remeshable
+def require_support(rule: Remeshing, program: Program) -> None:
+    """Refuse cells and elements that cannot be carried to a new mesh, and sizes that cannot fit."""
+    from fbcontrol.remesh.mesher import require_remeshable, require_room
 
+    domain = program.domain
     require_remeshable(domain.cell_type, domain.degree)
-    for field in program.carried:
-        if not all(c.element.pullback.is_identity for c in field.space.components):
-            raise InputError(
-                f"Remeshing cannot transfer {field.name!r}, whose element is Piola-mapped. "
-                "Use a Lagrange element for it, or turn remeshing off."
-            )
+    if rule.size is not None:
+        volume, size = domain.volume(), np.array(rule.size)
+        try:
+            on_root(domain.comm, lambda: require_room(volume, size, domain.dim))
+        except RunError as error:
+            raise InputError(str(error)) from None
+    controls = [given.variable for given in program.controls.values()]
+    for field in (*program.carried, *(c for c in controls if isinstance(c, Field))):
+        for element in (component.element for component in field.space.components):
+            if fault := _untransferable(element):
+                raise InputError(
+                    f"Remeshing cannot transfer {field.name!r}, whose element {fault}. "
+                    "Use a Lagrange or DG element for it, or turn remeshing off."
+                )
+
+
+def _untransferable(element: Element) -> str | None:
+    if element.is_real:
+        return None
+    if element.is_quadrature:
+        return "has values only at quadrature points"
+    if not element.pullback.is_identity:
+        return "is Piola-mapped"
+    own = element.basix_element
+    if own.interpolation_nderivs or not own.dof_transformations_are_permutations:
+        return "has dofs that depend on how a cell is turned"
+    return None
 
 
 class RemeshStage(Stage):

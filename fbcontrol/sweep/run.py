@@ -1,7 +1,6 @@
 """One run through the steps at given controls: the forward sweep, and the tangent beside it."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +9,7 @@ from fbcontrol.arrays import Floats
 from fbcontrol.domain.health import Health
 from fbcontrol.errors import InputError
 from fbcontrol.model.operations import Quantity
+from fbcontrol.sweep.inputs import Values
 from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.segment import Packed, Segment, Sizes
 from fbcontrol.sweep.segments import Segments
@@ -65,6 +65,7 @@ class Run:
     """Advances the state. A step may be repeated; it is measured and planned only the first time.
 
     Attributes:
+        values: Its inputs beside the controls.
         plan: The plan that it follows, or makes.
         readings: The quantities.
         changes: Their tangents along `direction`.
@@ -75,6 +76,7 @@ class Run:
         self,
         segments: Segments,
         controls: Floats,
+        values: Values,
         plan: Plan | None,
         progress: Progress | None = None,
         observer: Callable[[Segment, int], None] | None = None,
@@ -84,7 +86,7 @@ class Run:
             raise InputError(
                 "That plan is of another problem. Use one from this problem's evaluate."
             )
-        self.controls, self.progress = controls, progress
+        self.controls, self.values, self.progress = controls, values, progress
         self.steps = range(self.setup.steps + 2)
         self.plan = plan or segments.new_plan()
         self._planning, self._observer = plan is None, observer
@@ -106,6 +108,7 @@ class Run:
         entry = [self.segments.entry(self.plan, number)] if is_new_mesh else []
         segment = self.segment(step)
         segment.prepare(order, observe)
+        self.values.give_to(segment)
         return [*entry, *segment.stages(step, observe)]
 
     def sizes(self) -> list[tuple[Sizes, int]]:
@@ -113,15 +116,6 @@ class Run:
         remeshes = self.plan.remeshes
         counts = np.diff([0, *(remesh.start for remesh in remeshes), len(self.steps)]).tolist()
         return list(zip([self.first.sizes, *(r.sizes for r in remeshes)], counts, strict=True))
-
-    @contextmanager
-    def moving(self) -> Iterator[None]:
-        """Put the caller's mesh back after the block, whatever happens in it."""
-        positions = self.first.program.positions
-        try:
-            yield
-        finally:
-            positions.set(positions.initial)
 
     def aim(self, direction: Floats | None) -> None:
         """Carry the tangent along `direction` from now on, or none."""
@@ -131,7 +125,7 @@ class Run:
     def restart(self) -> None:
         """Go back to before step 0."""
         self.segments.follow(self.plan)
-        self.load(0, Snapshot(self.first.initial, []))
+        self.load(0, Snapshot(self.values.initial, []))
 
     def save(self, step: int) -> Snapshot:
         """The state before `step`."""

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
+from weakref import WeakSet
 
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly.kernels import Compiler
 from fbcontrol.domain.domain import Domain
 from fbcontrol.domain.health import Watch
-from fbcontrol.model.description import Describe, record
+from fbcontrol.model.description import Describe, Description, record
 from fbcontrol.model.operations import (
     Clock,
     Combination,
@@ -19,6 +20,7 @@ from fbcontrol.model.operations import (
     Integral,
     Operation,
     Output,
+    Sample,
     Scheduled,
 )
 from fbcontrol.model.schemes import Scheme
@@ -26,18 +28,28 @@ from fbcontrol.model.variables import Variable
 from fbcontrol.solvers.memory import Memory
 from fbcontrol.sweep.feed import FeedStage
 from fbcontrol.sweep.remeshing import Remeshing
+from fbcontrol.sweep.sample import SampleStage
 from fbcontrol.sweep.solve import SolveStage
 from fbcontrol.sweep.stages import Arrays, ClockStage, CombinationStage, IntegralStage, Stage
 
 _FRAME_BYTES = 800
 """What Python needs for a frame, apart from its arrays."""
 
+moved: WeakSet[Domain] = WeakSet()
+"""The domains that problems move. One that starts from such a domain takes it as it stands."""
+
 
 @dataclass(frozen=True)
 class Setup:
-    """What all segments of a problem share. `controls` holds the flat array of all controls."""
+    """What all segments of a problem share.
+
+    Attributes:
+        domain: The first mesh, as it stands at time 0. It never moves.
+        controls: Holds the flat array of all controls.
+    """
 
     describe: Describe
+    domain: Domain
     dt: float
     steps: int
     scheme: Scheme
@@ -45,6 +57,10 @@ class Setup:
     jit_options: Mapping[str, Any]
     memory: Memory
     controls: Variable = field(default_factory=lambda: Variable("the controls", 0))
+
+    def record(self, domain: Domain) -> Description:
+        """Describe the problem on a mesh."""
+        return record(self.describe, domain, self.domain, self.dt, self.steps, self.scheme)
 
 
 @dataclass(frozen=True)
@@ -69,18 +85,19 @@ class Segment:
 
     Attributes:
         state: The variables that pass from step to step.
-        initial: Their values before step 0.
+        constants: The values that the user's own constants had in the description.
         feeds: The stages that hand over the controls, by name.
     """
 
     def __init__(self, setup: Setup, domain: Domain) -> None:
         self.setup, self.domain = setup, domain
-        description = record(setup.describe, domain, setup.dt, setup.steps, setup.scheme)
+        moved.add(domain)
+        self.description = description = setup.record(domain)
         self.program = program = description.program
         self.compiler = Compiler(program.regions, setup.jit_options)
         self.watch = Watch(domain)
         self.state = program.state
-        self.initial = [variable.value for variable in self.state]
+        self.constants = [constant.read() for constant in program.constants]
         self._prepared: set[tuple[int, bool]] = set()
 
         inputs = program.controls
@@ -94,7 +111,7 @@ class Segment:
         self._built = {key: self._stage(o, description.active) for key, o in operations.items()}
         self._schedule = description.schedule
 
-        framed = [o for o in operations.values() if isinstance(o, Equation | Integral)]
+        framed = [o for o in operations.values() if isinstance(o, Equation | Integral | Sample)]
         held = {variable for o in framed for variable in (*o.reads, *o.writes)}
         due = [entry.operation for entry in self._wanted(False) if 1 in entry.steps]
         writes = Counter(variable for operation in due for variable in operation.writes)
@@ -113,6 +130,8 @@ class Segment:
                 return CombinationStage(operation, active)
             case Integral():
                 return IntegralStage(operation, active, self.compiler)
+            case Sample():
+                return SampleStage(operation, active)
             case Equation():
                 return SolveStage(operation, active, self.compiler, self.setup.memory)
 

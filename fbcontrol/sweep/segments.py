@@ -1,17 +1,20 @@
 """The few segments of a problem that are alive. Any other is made again from its plan."""
 
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
 
 from fbcontrol.arrays import Floats
-from fbcontrol.domain.domain import Domain
+from fbcontrol.domain.domain import Domain, twin
 from fbcontrol.errors import InputError, RunError
 from fbcontrol.model.variables import Field
 from fbcontrol.remesh.maps import DofMap
 from fbcontrol.solvers import communicators
+from fbcontrol.sweep.inputs import Inputs, Values
 from fbcontrol.sweep.plan import NewMesh, Plan, Remesh
 from fbcontrol.sweep.remeshing import RemeshStage
 from fbcontrol.sweep.segment import Segment, Setup
@@ -35,13 +38,32 @@ class Segments:
 
     Attributes:
         first: The segment on the first mesh, which is always alive.
+        inputs: What the user gives to runs.
     """
 
-    def __init__(self, setup: Setup, domain: Domain) -> None:
-        communicators.require_for_mesh(domain.comm)
-        self._setup, self._comm, self.first = setup, domain.comm, Segment(setup, domain)
+    def __init__(self, setup: Setup, watched: list[Domain]) -> None:
+        self._setup, self._comm = setup, setup.domain.comm
+        self.first = Segment(setup, twin(setup.domain))
+        self.inputs = Inputs(self.first, watched)
+        self._is_busy = False
         self._plan: Plan | None = None
         self._alive: dict[int, _Alive] = {}  # By number. The one that was used last comes last.
+
+    @contextmanager
+    def sweeping(self) -> Iterator[Values]:
+        """Surround all work with the variables. Gives the inputs as they stand."""
+        if self._is_busy:
+            raise InputError(
+                "A problem cannot run inside its own callback. Make a second Problem for that."
+            )
+        values, positions = self.inputs.look(), self.first.program.positions
+        self._is_busy = True
+        try:
+            yield values
+        finally:
+            self._is_busy = False
+            positions.set(positions.initial.copy())  # A copy, in case a callback moved the mesh.
+            self.inputs.hand_over()
 
     def new_plan(self) -> Plan:
         """A plan with no remesh yet."""
@@ -87,7 +109,8 @@ class Segments:
 
         (x, moved), *fields = zip(old.state, new.state, strict=True)
         maps = [handover.positions(x.space, moved.space)]
-        maps += [handover.field(a.space, b.space, b.region, conservative=True) for a, b in fields]
+        data = [own.variable for own in new.program.data]  # A projection could turn them negative.
+        maps += [handover.field(a.space, b.space, b.region, b not in data) for a, b in fields]
         controls: dict[str, DofMap] = {}
         for name, feed in new.feeds.items():
             if isinstance(a := old.feeds[name].target, Field) and isinstance(
@@ -115,12 +138,7 @@ class Segments:
 
         if number:
             return self._open(plan, number).mesh.cell_sizes
-        positions = self.first.program.positions
-        moved = positions.value
-        positions.set(positions.initial)
-        sizes = node_sizes(self.first.domain.gather())
-        positions.set(moved)
-        return sizes
+        return node_sizes(self._setup.domain.gather())
 
     def _open(self, plan: Plan, number: int) -> _Alive:
         self.follow(plan)
@@ -144,6 +162,7 @@ class Segments:
     def _admit(self, plan: Plan, number: int, alive: _Alive) -> None:
         """Take a segment in, and let it have its controls from the first mesh."""
         self.follow(plan)
+        self.inputs.admit(alive.segment)
         feeds, before = alive.segment.feeds, plan.remeshes[:number]
         for name, feed in feeds.items():
             chain = [remesh.controls[name] for remesh in before if name in remesh.controls]
@@ -151,7 +170,7 @@ class Segments:
         self._alive[number] = alive
 
     def _make_room(self, keep: bool) -> None:
-        """Close the meshes that were used longest ago, so that one more can come alive."""
+        """Before one more mesh comes alive: close those that were used longest ago."""
         if len(self._alive) > 1:
             footprint = max(alive.segment.sizes.alive for alive in self._alive.values())
             most = min(self._setup.memory.for_meshes // 2 // footprint, MOST_ALIVE) if keep else 0
@@ -159,6 +178,7 @@ class Segments:
         while len(self._alive) > 1 and not communicators.has(self._comm, _SPARE_COMMUNICATORS):
             self._close(1)
         communicators.require_for_mesh(self._comm)
+        self.inputs.require_steady()
 
     def _close(self, count: int) -> None:
         if count > 0:
@@ -169,8 +189,9 @@ class Segments:
 
 
 def _require_alike(one: Segment, other: Segment) -> None:
-    names = [([v.name for v in s.state], list(s.feeds)) for s in (one, other)]
+    names = [([v.name for v in s.state], [*s.feeds, *s.program.parameters]) for s in (one, other)]
     if names[0] != names[1]:
         raise InputError(
-            "The problem's function must describe the same fields and controls on every mesh."
+            "The problem's function must describe the same fields, controls and parameters on "
+            "every mesh."
         )

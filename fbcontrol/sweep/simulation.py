@@ -9,6 +9,7 @@ from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain
 from fbcontrol.sweep.controls import ControlSpace
 from fbcontrol.sweep.evaluation import Outcome
+from fbcontrol.sweep.inputs import Values
 from fbcontrol.sweep.run import Progress, Run
 from fbcontrol.sweep.segment import Segment
 from fbcontrol.sweep.segments import Segments
@@ -39,22 +40,24 @@ class Simulation(Outcome):
         segments: Segments,
         space: ControlSpace,
         controls: Floats,
+        values: Values,
         progress: Progress | None,
         callback: Callable[[State], None] | None,
     ) -> None:
-        self.times = segments.first.program.times
+        self.times = segments.first.program.times.copy()
 
         def observe(segment: Segment, step: int) -> None:
             if callback and step < len(self.times):
                 fields = {name: field.symbol for name, field in segment.program.fields.items()}
+                segments.inputs.hand_over()
                 callback(State(step, float(self.times[step]), segment.domain, fields))
+                run.values = segments.inputs.look_within(segment)
 
-        run = Run(segments, controls, None, progress, observe)
-        with run.moving():
-            run.restart()
-            for step in run.steps:
-                run.advance(step)
-            self.final = run.segment(run.steps[-1]).domain.copy()
+        run = Run(segments, controls, values, None, progress, observe)
+        run.restart()
+        for step in run.steps:
+            run.advance(step)
+        self.final = run.segment(run.steps[-1]).domain.copy()
         segments.follow(None)
         super().__init__(run, space)
         self.observables = self._of_kind("observable")

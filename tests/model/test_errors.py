@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from cases import P1
+from scipy import special
 from ufl import dot, grad
 
 import fbcontrol as fb
@@ -86,6 +87,23 @@ WRONG = {
     "No step ends at": also(lambda m, u, v: m.cost_at(0.123, u * m.dx)),
     r"grad\(m.old\(u\)\)": also(lambda m, u, v: m.old(grad(u))),
     "cover the run": also(lambda m, u, v: m.series([0, 0.1], [1, 2])),
+    "at most 10,000 numbers": lambda m, u, v: m.control("c", shape=(10**5, 10**5)),
+    "fewer knots": lambda m, u, v: m.control("c", time=10**12),
+    "degree is at most": lambda m, u, v: m.field("p", ("Lagrange", 10**4)),
+    "components 10,000": lambda m, u, v: m.field("p", ("Lagrange", 1, (10**5, 10**5))),
+    "too many points": solving(lambda m, u, v: u * v * m.dx(degree=10**5)),
+    "a sensor": lambda m, u, v: u((0.5, 0.5)),
+    "for a sensor": lambda m, u, v: (2 * foreign(m))((0.5, 0.5)),
+    "'p' is never solved for": also(lambda m, u, v: m.ddt(m.field("p", P1, initial=1)[0])),
+    "has no value yet": also(
+        lambda m, u, v: u.interpolate(
+            dolfinx.fem.Expression(
+                m.parameter("k", 1) * m.x[0], u.function_space.element.interpolation_points
+            )
+        )
+    ),
+    "set problem.parameters": lambda m, u, v: setattr(m.parameter("k", 1), "value", 2),
+    "a function of": lambda m, u, v: m.data(3.0),
 }
 
 
@@ -100,6 +118,50 @@ def described(stages, **options):
 def test_a_wrong_description(message):
     with pytest.raises(fb.InputError, match=message):
         described(WRONG[message])
+
+
+NUMERIC = [
+    np.sin,
+    np.sqrt,
+    np.isnan,
+    np.float64,
+    math.exp,
+    float,
+    int,
+    round,
+    range,
+    lambda s: max(s, 0),
+    lambda s: 1 if s > 0 else 0,
+    lambda s: np.maximum(s, 0),
+    lambda s: np.clip(s, 0, 1),
+    lambda s: np.where(s > 0, 1, 0),
+    lambda s: np.arctan2(s, 1),
+    lambda s: np.interp(s, [0, 1], [0, 1]),
+    lambda s: np.array([s, 1], dtype=float),
+    lambda s: s % 2,
+    lambda s: s // 2,
+    special.erf,
+]
+SYMBOLS = {
+    "time": lambda m, u: m.t,
+    "expression": lambda m, u: 1 - 2 * m.t,
+    "position": lambda m, u: m.x[0],
+    "field": lambda m, u: u,
+    "of a field": lambda m, u: -u,
+    "parameter": lambda m, u: m.parameter("k", 1),
+}
+
+
+@pytest.mark.parametrize("symbol", SYMBOLS)
+def test_a_symbol_taken_for_a_number_is_explained_with_its_line(symbol):
+    for function in NUMERIC:
+        with pytest.raises(fb.InputError, match=r"test_errors.py, line \d+: .*in place of math"):
+            described(lambda m, u, v, f=function: f(SYMBOLS[symbol](m, u)))
+
+
+def test_the_users_other_errors_stay_their_own():
+    with pytest.raises(TypeError, match="NoneType"):
+        described(lambda m, u, v: math.exp(None))
 
 
 FAILING = {
@@ -124,7 +186,19 @@ def test_a_failing_solve(message):
 
 @pytest.mark.parametrize(
     "option",
-    [{"dt": 0}, {"dt": np.nan}, {"steps": 0}, {"scheme": "rk4"}, {"remesh": 2}, {"memory": -1}],
+    [
+        {"dt": 0},
+        {"dt": np.nan},
+        {"steps": 0},
+        {"scheme": "rk4"},
+        {"remesh": 2},
+        {"memory": -1},
+        {"dt": np.ones(2)},
+        {"dt": "1"},
+        {"memory": "1"},
+        {"remesh": "on"},
+        {"scheme": []},
+    ],
 )
 def test_a_wrong_setting(option):
     with pytest.raises(fb.InputError, match=next(iter(option))):

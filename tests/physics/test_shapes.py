@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from launch import stefan_main, summary
 from pytest import approx
+from scipy import special
 
 import fbcontrol as fb
 from fbcontrol import physics
+from fbcontrol.assembly import cache
+from fbcontrol.physics import mean_value
 from fbcontrol.physics.polygons import simplified
 from meshes import box
 
@@ -74,7 +77,7 @@ def test_an_interface_tracks_a_moving_level_set():
 
 
 def test_a_long_outline_is_reduced_to_its_corners():
-    assert sorted(map(tuple, simplified(refined(ELL), 48))) == sorted(map(tuple, ELL))
+    assert sorted(map(tuple, simplified(refined(ELL), 48)[0])) == sorted(map(tuple, ELL))
 
 
 @pytest.mark.mpi
@@ -107,3 +110,63 @@ def test_the_stefan_demo_aims_at_an_outline_from_a_file(tmp_path):
     np.savetxt(target, 0.8 * SQUARE[::-1] - 0.4, delimiter=",")
     assert stefan_main(tmp_path / "out", "simulate", "--set", f"target={target}") == 0
     assert summary(tmp_path / "out")["metrics"]["shape_error"] == approx(0.1 / 0.8, rel=1e-3)
+
+
+def wavy(count):
+    angle = np.arange(count) * 2 * np.pi / count
+    return 0.5 + (0.6 + 0.1 * np.cos(3 * angle))[:, None] * np.column_stack(
+        [np.cos(angle), np.sin(angle)]
+    )
+
+
+def misfits(points, **options):
+    def describe(m):
+        m.move(m.control("c") * (m.x + m.x[0] * m.x))
+        target = physics.outline(m, points, **options)
+        m.final_cost(physics.region_misfit(m, target))
+        m.running_cost(physics.boundary_misfit(m, target))
+
+    return fb.Problem(describe, box(n=8), dt=0.1, steps=2)
+
+
+def test_the_level_in_numpy_has_the_derivatives_that_differences_give():
+    points, step = np.random.default_rng(0).uniform(-0.3, 1.5, (40, 2)), 1e-6
+    for order in (1, 2):
+        found = mean_value.at_points(ELL, points, order)
+        for axis, shift in enumerate(step * np.eye(2)):
+            ahead, behind = (
+                mean_value.at_points(ELL, points + s, order - 1) for s in (shift, -shift)
+            )
+            assert found[..., axis] == approx((ahead - behind) / (2 * step), rel=1e-5, abs=1e-7)
+
+
+def test_a_long_outline_gives_what_a_compiled_one_gives(monkeypatch):
+    compiled = misfits(wavy(12))
+    monkeypatch.setattr(physics.shapes, "_MOST_COMPILED", 0)
+    sampled = misfits(wavy(12))
+    assert sampled.cost(0.5) == approx(compiled.cost(0.5), rel=2e-3)
+    assert sampled.derivative(0.5)["c"] == approx(compiled.derivative(0.5)["c"], rel=2e-3)
+
+
+@pytest.mark.mpi
+def test_two_thousand_corners_are_exact_and_compile_nothing_new():
+    coarser = misfits(wavy(200), corners=200).derivative(0.5)["c"]
+    compiled = len(cache.loaded)
+    assert misfits(wavy(2000), corners=2000).derivative(0.5)["c"] == approx(coarser, rel=1e-3)
+    assert len(cache.loaded) == compiled
+    assert fb.check(misfits(wavy(60), corners=60), 0.5, hessian=True).passed
+
+
+def test_the_integral_of_a_circles_own_level():
+    circle = np.exp(2j * np.pi * np.arange(2000) / 2000)
+    radii = (np.arange(2000) + 0.5) / 2000
+    levels = -(1 - radii**2) / (2 * special.ellipe(radii**2))
+    exact = np.mean(2 * np.pi * radii * levels)
+    assert mean_value.own_integral(np.column_stack([circle.real, circle.imag])) == approx(
+        exact, 1e-4
+    )
+
+
+def test_an_outline_that_loses_its_detail_is_reported():
+    with pytest.warns(UserWarning, match="Raise corners"):
+        misfits(wavy(200), corners=6)

@@ -22,7 +22,8 @@ def test_derivative_matches_differences_of_a_fresh_problem(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["nonlinear", "flow", "slip", "multiplier", "interface", "implicit, second order"]
+    "name",
+    ["nonlinear", "flow", "slip", "multiplier", "interface", "implicit, second order", "given"],
 )
 def test_hessian_is_symmetric_and_matches_differences_of_the_derivative(name):
     problem = CASES[name](MPI.COMM_WORLD)

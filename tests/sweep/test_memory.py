@@ -78,7 +78,7 @@ def test_an_interrupted_sweep_leaves_nothing_behind():
 
 
 def test_a_mesh_that_plainly_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr("fbcontrol.sweep.problem.machine_memory", lambda comm: 10**5)
+    monkeypatch.setattr("fbcontrol.machine.memory", lambda comm: 10**5)
     with pytest.raises(fb.InputError, match="coarser mesh"):
         stefan_reference.problem(16)
 

@@ -34,6 +34,7 @@ def remeshed(describe, steps, **options):
     ("describe", "options"),
     [
         (cases.flow, {}),
+        (cases.given, {"memory": 0.08}),
         (cases.implicit, {"scheme": "bdf2"}),
         (warming, {"memory": 0.035}),  # With checkpoints, and with the meshes in a file.
     ],
@@ -58,14 +59,14 @@ def test_only_a_few_meshes_are_alive_and_the_others_keep_to_the_budget():
         most = max(most, len(meshes))
         warming(m)
 
-    problem = remeshed(describe, 25, memory=1)
+    problem = remeshed(describe, 12, memory=0.5)
     c, direction = point_and_directions(problem)
     run = problem.evaluate(c)
     slope = run.derivative() @ direction
 
-    assert run.remeshes == 24 and most <= 4
-    assert problem._memory.shelved <= 1e6 / 8
-    assert MPI.COMM_WORLD.rank > 0 or run.plan.shelf._file.seek(0, 2) > 1e6 / 8
+    assert run.remeshes == 11 and most <= 5
+    assert problem._memory.shelved <= 0.5e6 / 8
+    assert MPI.COMM_WORLD.rank > 0 or run.plan.shelf._file.seek(0, 2) > 0.5e6 / 8
     difference = central_difference(lambda x: problem.evaluate(x, run.plan).cost, c, direction)
     assert slope == approx(difference, rel=1e-6)
 

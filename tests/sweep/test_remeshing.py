@@ -22,6 +22,7 @@ RUNS = {
     "second order": (cases.melting, {}, "bdf2"),
     "interface": (cases.interface, {}, "euler"),
     "field control": (cases.flow, {}, "euler"),
+    "given": (cases.given, {}, "bdf2"),
     "global unknown": (cases.multiplier, {}, "euler"),
 }
 
@@ -45,7 +46,7 @@ def test_derivative_through_three_remeshes(name):
     assert run.cost == approx(remeshed(name, remesh=0).cost(c), rel=0.05)
 
 
-@pytest.mark.parametrize("name", ["interface", "field control"])
+@pytest.mark.parametrize("name", ["interface", "field control", "given"])
 def test_hessian_through_remeshes(name):
     problem = remeshed(name)
     c, a, b = point_and_directions(problem, 2)
@@ -125,3 +126,15 @@ def test_a_boundary_that_runs_into_itself_is_reported():
     domain = box(n=12, warp=horseshoe, comm=MPI.COMM_WORLD)
     with pytest.raises(fb.RunError, match=r"ran into itself in step \d+ \(t = .*at \("):
         fb.Problem(closing, domain, dt=0.05, steps=20).simulate()
+
+
+def test_a_mesh_that_cannot_fit_is_refused_before_it_is_made():
+    with pytest.raises(fb.InputError, match="larger size"):
+        remeshed("triangles", remesh=fb.Remeshing(size=1e-6))
+
+    def exploding(m):
+        m.move(1e5 * m.x)
+        m.final_cost(1 * m.dx)
+
+    with pytest.raises(fb.RunError, match="larger size"):
+        fb.Problem(exploding, box(), dt=1, steps=2, remesh=0.3).cost()
