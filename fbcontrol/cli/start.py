@@ -16,8 +16,6 @@ from fbcontrol.sweep.problem import Problem
 
 def initial_controls(problem: Problem, initial: float | Path | None) -> Floats:
     """The flat controls that the key `initial` stands for."""
-    if "time" in problem.controls:
-        raise InputError("a control cannot be named 'time', as the time column is. Rename it.")
     if initial is None or isinstance(initial, int | float):
         return problem.pack(initial)
     given = from_root(problem.comm, lambda: read_controls(Path(initial), problem.controls))

@@ -1,78 +1,196 @@
-"""The layout of a table: titles, comments, the header, and the rows of numbers below them."""
+"""The layout of a table: a preamble, the header, units, the rows of data, and a footer."""
 
 import re
-from itertools import chain
+from collections import Counter
+from itertools import islice
+from typing import NamedTuple
 
-import numpy as np
-
-from fbcontrol.arrays import Floats, Indices
 from fbcontrol.errors import InputError
-from fbcontrol.files.csv_text import MISSING, NUMBER, Row, plain_number, split_rows
+from fbcontrol.files.cells import NUMBER, Kind, Row, kind_of
+from fbcontrol.files.headings import (
+    Timing,
+    folded,
+    is_other_unit,
+    is_time_unit,
+    is_unit,
+    split_unit,
+    timing,
+    unbracketed,
+)
 
-_UNIT = re.compile(r"\(.*\)|\[.*\]|[mc]?m|m?s|m/s|K|°C|-|")
-_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_TO_PYTHON = str.maketrans(",dD", ".ee")
+type Shape = tuple[Kind, ...]
+
+_READINGS = (Kind.NUMBER, Kind.STAMP)
+_TOTAL = re.compile(r"(grand )?totals?|summ?e?|mean|average|avg|mittelwert")
+_SUMMARY = re.compile(
+    rf"({_TOTAL.pattern}|min(imum)?|max(imum)?|median|st\.?d?\.? ?dev\w*|std|count|samples|records"
+    r"|rows|points|scans|duration|number of|end of|checksum)\b.*|.*[:=]"
+)
 
 
-def parse_table(content: bytes) -> tuple[list[str], Floats, Indices]:
-    """The header's cells if there is a header, the numbers, and the line of each row of them."""
-    rows, delimiter = split_rows(content)
-    header, body = _header_and_body(rows, delimiter)
-    columns = _numeric_columns(header, body)
-    width = len(header or body[0].cells)
-    body = [_number_cells(row, columns, width) for row in body]
-    _check_decimal_marks(body, usual="," if delimiter == ";" else ".")
-    header = [header[column] for column in columns] if header else []
-    return header, _values(body), np.array([row.line for row in body])
+class Layout(NamedTuple):
+    """The parts of a table that matter.
+
+    Attributes:
+        heading: The header and the rows below it, such as that of the units; or none.
+        body: The rows of data.
+    """
+
+    heading: list[Row]
+    body: list[Row]
 
 
-def _is_value(cell: str) -> bool:
-    """Whether a cell is a number, or stands for a missing one."""
-    return bool(NUMBER.fullmatch(cell.replace("−", "-")) or MISSING.fullmatch(cell))
+def lay_out(rows: list[Row], delimiter: str) -> Layout:
+    """Find the header and the data. The delimiter is empty for the rows of a spreadsheet."""
+    comments = [row for row in rows if _is_comment(row)]
+    rows = [row for row in rows if not _is_comment(row)]
+    shape = _usual_shape(rows)
+    start = _start(rows, shape)
+    body = rows[start : _end(rows, start, shape)]
+
+    commented = [_uncommented(row, delimiter) for row in comments if row.line < body[0].line]
+    heading = _heading(rows[:start], len(shape), delimiter)
+    comment = _heading(commented, len(shape), delimiter, commented=True)
+    if not heading or (any(map(_times, comment)) and heading[-1].line < comment[0].line):
+        heading = heading if any(map(_times, heading)) else comment
+    if delimiter == "," and len(shape) == 2 and not heading:
+        _refuse_lone_decimal_commas(body, titled=start > 0)
+    repeated = [row.cells for row in heading]
+    body = [row for row in body if row.cells not in repeated] or body
+    if delimiter:
+        _check_lengths(body, heading, shape, delimiter)
+    return Layout(heading, body)
 
 
 def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith("#") and not _is_value(row.cells[0])
+    first = row.cells[0]
+    overflown = re.fullmatch("#{3,}", first) and kind_of(row.cell(1)) in _READINGS  # In Excel.
+    return first.startswith("#") and kind_of(first) is Kind.TEXT and not overflown
 
 
-def _header_and_body(rows: list[Row], delimiter: str) -> tuple[list[str], list[Row]]:
-    """The header's cells, if there is one, and the rows of numbers. Titles and comments go."""
-    comments = [row for row in rows if _is_comment(row)]
-    rows = [row for row in rows if not _is_comment(row)]
-    start = _first_row_of_data(rows)
-    width = max(len(row.cells) for row in rows[start : start + 2])
-    above, body = [row.cells for row in rows[:start]], rows[start:]
-
-    if len(above) > 1 and len(above[-2]) == width and all(map(_UNIT.fullmatch, above[-1])):
-        above.pop()
-    if not above:  # NumPy writes its header as a comment.
-        uncommented = [_uncommented(row.cells) for row in comments if row.line < body[0].line]
-        above = [cells for cells in uncommented[-1:] if len(cells) == width]
-    header = above[-1] if above else []
-    if delimiter == "," and width == 2 and len(header) < 2:
-        _refuse_lone_decimal_commas(body, titled=bool(header))
-    is_title = len(header) != width and (sum(map(bool, header)) == 1 or delimiter == " ")
-    return [] if is_title else header, body
+def _uncommented(row: Row, delimiter: str) -> Row:
+    """A comment as a header. Before a delimiter, # is the name of the row numbers."""
+    if first := row.cells[0].lstrip("# "):
+        return row._replace(cells=[first, *row.cells[1:]])
+    return Row.of(row.line, row.cells[1:]) if delimiter in (" ", "\t") else row
 
 
-def _first_row_of_data(rows: list[Row]) -> int:
-    starts = (i for i, row in enumerate(rows) if _is_value(next(filter(None, row.cells))))
-    if (start := next(starts, None)) is None:
-        if len(rows) < 2:
-            raise InputError("there are no rows of numbers.")
-        return 1  # The rows have labels, or reading them will say what is wrong.
-    # Text and numbers just above are data too, unless they are like "time, 1, 2, 3" on top.
-    width = len(rows[start].cells)
-    while start > 0 and len(above := rows[start - 1].cells) >= width:
-        if not any(map(_is_value, above)) or (start == 1 and width > 2):
-            break
+def _shape(row: Row) -> Shape:
+    return tuple(map(kind_of, row.cells))
+
+
+def _usual_shape(rows: list[Row]) -> Shape:
+    """What the cells of a typical row of data hold. Rows that begin with a label come second."""
+    unlabelled = (row for row in rows if kind_of(next(filter(None, row.cells))) is not Kind.TEXT)
+    for candidates in (unlabelled, iter(rows)):
+        shapes = (shape for shape in map(_shape, candidates) if Kind.NUMBER in shape)
+        if counts := Counter(islice(shapes, 200)):
+            return max(reversed(counts), key=lambda shape: counts[shape] * _weight(shape))
+    if len(rows) > 1 and Kind.STAMP in (shape := _shape(rows[-1])):
+        return shape
+    raise InputError("there are no rows of numbers.")
+
+
+def _weight(shape: Shape) -> float:
+    """Favours rows of many readings and little text, unlike a logger's list of its channels."""
+    return sum(kind in _READINGS for kind in shape) ** 2 / (1 + shape.count(Kind.TEXT))
+
+
+def _key(shape: Shape) -> int:
+    """The first column that holds readings."""
+    return next(index for index, kind in enumerate(shape) if kind in _READINGS)
+
+
+def _is_like(row: Row, shape: Shape) -> bool:
+    """Whether a row has the first of the usual readings, and most of them."""
+    found = [kind_of(row.cell(i)) is kind for i, kind in enumerate(shape) if kind in _READINGS]
+    return found[0] and sum(found) > len(found) / 2
+
+
+def _start(rows: list[Row], shape: Shape) -> int:
+    """The first row of data, even if it has gaps or mistakes."""
+    start, key = next(i for i, row in enumerate(rows) if _is_like(row, shape)), _key(shape)
+    while start > 0:
+        above, kinds = rows[start - 1], _shape(rows[start - 1])
+        if kind_of(above.cell(key)) not in (shape[key], Kind.MISSING):
+            has_numbers = Kind.NUMBER in kinds or Kind.MISSING in kinds
+            is_header = _times(above) or is_time_unit(unbracketed(above.cell(key)))
+            is_top = start == 1 and len(shape) > 2  # Channels may be named 1, 2, 3.
+            if not has_numbers or len(kinds) < min(len(shape), 2 + key) or is_header or is_top:
+                break
         start -= 1
     return start
 
 
-def _uncommented(cells: list[str]) -> list[str]:
-    first = cells[0].lstrip("# ")
-    return [first, *cells[1:]] if first else cells[1:]
+def _end(rows: list[Row], start: int, shape: Shape) -> int:
+    """Where the footer begins. A last row that may be data with a mistake is no part of it."""
+    key, end = _key(shape), len(rows)
+    while end > start + 1 and (
+        kind_of(rows[end - 1].cell(key)) is not shape[key] or _is_total(rows[end - 1], rows[start])
+    ):
+        end -= 1
+    while end < len(rows) and not _is_footer(rows[end], shape):
+        end += 1
+    return end
+
+
+def _is_total(row: Row, first: Row) -> bool:
+    """Whether a row is labelled as a sum, in a table whose rows all have labels."""
+    return bool(_TOTAL.fullmatch(folded(row.cells[0])) and row.cells[0] != first.cells[0])
+
+
+def _is_footer(row: Row, shape: Shape) -> bool:
+    label = next(filter(None, row.cells))
+    if kind_of(label) is not Kind.TEXT:
+        return kind_of(label) is Kind.STAMP and shape[_key(shape)] is Kind.NUMBER
+    if _SUMMARY.fullmatch(folded(label)):
+        return True
+    numbers = any(kind_of(row.cell(i)) is kind is Kind.NUMBER for i, kind in enumerate(shape))
+    return not numbers and not re.match(r"[-+.\d]*\d(?!\d* [^\W\d]{3})", label)
+
+
+def _heading(above: list[Row], width: int, delimiter: str, commented: bool = False) -> list[Row]:
+    """The header and the rows below it, out of those above the data or NumPy's comments."""
+    for top in range(max(len(above) - 4, 0), len(above) - 1):
+        if len(above[top].cells) >= min(width, 2) and _describe(above[top], above[top + 1 :]):
+            return above[top:]
+    if not above or not (names := above[-1].cells):
+        return []
+    if len(names) == width:
+        is_title = commented and kind_of(names[0]) in _READINGS
+    elif commented:
+        is_title = names[0] != "#"
+    else:
+        is_title = sum(map(bool, names)) == 1 or delimiter == " "
+    return [] if is_title else above[-1:]
+
+
+def _describe(header: Row, below: list[Row]) -> bool:
+    """Whether rows describe the columns that `header` names, and are not the header themselves."""
+    times = _times(header)
+    if any(is_time_unit(unbracketed(row.cell(index))) for row in below for index in times):
+        return len(below) == 1 or not any(map(_times, below))
+    if times and any(len(cell) > 2 and is_other_unit(cell) for cell in below[0].cells):
+        return True
+    if any(map(_times, below)) or any(map(_has_coordinates, below)):
+        return False
+    is_setting = Kind.STAMP in _shape(header) or header.cells[0].endswith((":", "="))
+    if is_setting or len(header.cells) < len(below[0].cells):
+        return False
+    if times or _has_coordinates(header):
+        return True
+    units = [is_unit(cell) for cell in below[0].cells if cell]
+    return len(below) == 1 and sum(units) > len(units) / 2
+
+
+def _times(row: Row) -> list[int]:
+    """The cells that name a time or a date."""
+    ways = (timing(cell)[0] for cell in row.cells)
+    return [index for index, way in enumerate(ways) if way not in (None, Timing.UNIT)]
+
+
+def _has_coordinates(row: Row) -> bool:
+    return {"x", "y"} <= {folded(split_unit(cell)[0]) for cell in row.cells}
 
 
 def _refuse_lone_decimal_commas(body: list[Row], titled: bool) -> None:
@@ -86,69 +204,30 @@ def _refuse_lone_decimal_commas(body: list[Row], titled: bool) -> None:
         )
 
 
-def _numeric_columns(header: list[str], body: list[Row]) -> list[int]:
-    """All columns but those that are blank throughout, or have a name and hold only remarks."""
-    columns = []
-    for index in range(len(header or body[0].cells)):
-        cells = (row.cells[index] for row in body if index < len(row.cells))
-        named = any(header[index : index + 1])
-        first = next(filter(None, cells), None)
-        if first is None:
-            skipped = not named
-        else:
-            skipped = named and all(_is_remark(cell) for cell in chain([first], cells))
-        if not skipped:
-            columns.append(index)
-    if not columns:
-        raise InputError("there are no columns of numbers.")
-    return columns
-
-
-def _is_remark(cell: str) -> bool:
-    return not cell or (cell[0].isalpha() and not _is_value(cell))
-
-
-def _number_cells(row: Row, columns: list[int], width: int) -> Row:
-    """The cells of a row in these columns, which must all be numbers."""
-    if len(row.cells) > width:
-        raise InputError(
-            f"line {row.line} has {len(row.cells)} cells, but the rows above it have {width}. "
-            "Look for an empty cell above, or a decimal comma in a comma-separated file."
-        )
-    padded = row.cells + [""] * (width - len(row.cells))
-    cells = [plain_number(padded[column]) for column in columns]
-    for column, cell in zip(columns, cells, strict=True):
-        if not NUMBER.fullmatch(cell):
-            fault = f"{cell[:40]!r} is not a plain number" if cell else "the cell is empty"
+def _check_lengths(body: list[Row], heading: list[Row], shape: Shape, delimiter: str) -> None:
+    """Refuse rows whose cells may have slipped into other columns."""
+    top = (heading or body)[0]
+    width = len(top.cells)
+    unsplit = delimiter != "," or any("." in cell for row in body[:200] for cell in row.cells)
+    readings = max(index for index, kind in enumerate(shape) if kind in _READINGS) + 1
+    for row in body:
+        if len(row.cells) > width:
+            in_place = row.fields == top.fields and unsplit
+            if not in_place and not (unsplit and _ends_in_remarks(row, width, shape)):
+                raise InputError(
+                    f"line {row.line} has {len(row.cells)} cells, but the rows above it have "
+                    f"{width}. Name every column, and look for an empty cell above, or a decimal "
+                    "comma in a comma-separated file."
+                )
+        elif delimiter == " " and len(row.cells) < readings:
             raise InputError(
-                f"line {row.line}, column {column + 1}: {fault}. Correct it, or remove the row."
+                f"line {row.line} has {len(row.cells)} of {readings} cells, and spaces do not "
+                "show which are empty. Write NaN in their place, or remove the row."
             )
-    return Row(row.line, cells)
 
 
-def _values(rows: list[Row]) -> Floats:
-    values = np.empty((len(rows), len(rows[0].cells)))
-    for index, (line, cells) in enumerate(rows):
-        values[index] = " ".join(cells).translate(_TO_PYTHON).split()
-        if np.isinf(values[index]).any():
-            raise InputError(f"line {line}: a number is too large.")
-    return values
-
-
-def _check_decimal_marks(rows: list[Row], usual: str) -> None:
-    """Refuse a table in which a point or a comma may separate thousands."""
-    other = "." if usual == "," else ","
-    unusual = [(line, cell) for line, cells in rows for cell in cells if other in cell]
-    if not unusual:
-        return
-    line, cell = unusual[0]
-    if any(usual in cell for _, cells in rows for cell in cells):
-        raise InputError(
-            f"line {line}: {cell!r} has '{other}' where other numbers have '{usual}'. "
-            "Use one decimal mark, and no thousands separators."
-        )
-    if all(_THOUSANDS.fullmatch(cell) for _, cell in unusual):
-        raise InputError(
-            f"line {line}: the '{other}' in {cell!r} could be a decimal mark or separate "
-            f"thousands. Use '{usual}' for decimals, and no thousands separators."
-        )
+def _ends_in_remarks(row: Row, width: int, shape: Shape) -> bool:
+    """Whether the cells beyond the header are remarks, and have not been pushed there."""
+    last, *beyond = _shape(row)[width - 1 :]
+    in_place = last is not Kind.NUMBER or shape[width - 1 : width] == (Kind.NUMBER,)
+    return in_place and all(kind in (Kind.TEXT, Kind.EMPTY) for kind in beyond)

@@ -1,19 +1,18 @@
-"""The text of a table: its encoding, its delimiter, and how numbers and names are spelled."""
+"""The text of a table: its encoding, its delimiter, and the cells between those."""
 
 import codecs
 import csv
 import io
 import re
 from itertools import islice
-from typing import NamedTuple
 
 from fbcontrol.errors import InputError
-
-NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
-MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
+from fbcontrol.files.cells import Kind, Row, kind_of
+from fbcontrol.files.stamps import STAMP_IN_LINE
 
 _NUMERIC_LINE = re.compile(r"""[\s"'.,;|+−-]*\d[\s\d"'.,;|+−eEdD-]*""")
 _WORDS = re.compile(r'"[^"]*"|[^\W\d][^,;|\t]*')
+_QUOTED_TEXT = re.compile(r"""(?<![^,\r\n])"(?:'|[^\W\d])(?:[^"]|"")*"(?![^,\r\n])""")
 _DECLARED_DELIMITER = re.compile(r'"?sep=([,;|\t])"?[\r\n]', re.IGNORECASE)
 # The first pattern that occurs among the numbers gives the delimiter. Without any, it is a comma.
 _DELIMITERS = {
@@ -23,16 +22,8 @@ _DELIMITERS = {
     r"\t": "\t",
     r'[\d."] +["\d.+−-]': " ",
 }
-_DATE_OR_TRUTH = re.compile(
-    r"true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]+", re.IGNORECASE
-)
-
-
-class Row(NamedTuple):
-    """The cells of a row, without padding or empty cells at its end, and its line in the file."""
-
-    line: int
-    cells: list[str]
+_NUMBER_FIRST = re.compile(r"""[\s"',;|]*[+−-]?\.?\d[\d.eE+-]*"?[\s,;|]""")
+_WORD_WITH_UNIT = re.compile(r"\S+(?: +(?:\([^()]*\)|\[[^\[\]]*\]))?")
 
 
 def split_rows(content: bytes) -> tuple[list[Row], str]:
@@ -40,21 +31,49 @@ def split_rows(content: bytes) -> tuple[list[Row], str]:
     text = _decoded(content)
     declared = _DECLARED_DELIMITER.match(text)
     delimiter = declared[1] if declared else _delimiter(text)
-    if delimiter == " ":
-        text = text.replace("\t", " ")
+    rows = _spaced_rows(text) if delimiter == " " else _delimited_rows(text, delimiter)
+    return rows[1:] if declared else rows, delimiter
+
+
+def _delimited_rows(text: str, delimiter: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     rows, line = [], 1
     try:
         for padded in reader:
-            cells = [cell.strip() for cell in padded]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells and not (declared and line == 1):
-                rows.append(Row(line, cells))
+            if (row := Row.of(line, padded)).cells:
+                rows.append(row)
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"line {line} is not CSV ({error}). Check its quotes.") from error
-    return rows, delimiter
+    return rows
+
+
+def _spaced_rows(text: str) -> list[Row]:
+    """The rows of a table with spaces between its cells, and within its stamps and names too."""
+    lines = [line.strip() for line in io.StringIO(text, newline="")]
+    quoted = (
+        line if '"' in line or ":" not in line else STAMP_IN_LINE.sub(r'"\g<0>"', line)
+        for line in lines
+    )
+    rows = _delimited_rows("\n".join(quoted).replace("\t", " "), " ")
+    first = next((i for i, row in enumerate(rows) if kind_of(row.cells[0]) is not Kind.TEXT), 0)
+    for index, row in enumerate(rows[:first]):
+        names = _spaced_names(lines[row.line - 1], row.cells, len(rows[first].cells))
+        rows[index] = Row.of(row.line, names)
+    return rows
+
+
+def _spaced_names(line: str, words: list[str], width: int) -> list[str]:
+    """A line above the numbers, split into a name for each column if there is a way to."""
+    comment = ["#"] if line.startswith(("#", "%")) else []
+    line = line.lstrip("#% \t")
+    if len(words) == width and not comment:
+        return words
+    one_stamp = re.sub(r"(?i)\b(date)\s+(time)\b", r"\1_\2", line)
+    for names in (_WORD_WITH_UNIT.findall(one_stamp), re.split(r"\s{2,}|\t", line)):
+        if len(names) == width and '"' not in line:
+            return comment + names
+    return words
 
 
 def _decoded(content: bytes) -> str:
@@ -70,36 +89,20 @@ def _decoded(content: bytes) -> str:
         text = content.decode(encoding)
     except UnicodeDecodeError:
         text = content.decode("cp1252", "replace")  # Numbers are the same in every code page.
-    if "\0" in text or content.startswith(b"PK\3\4"):
-        raise InputError("this is not a text file. Save the table as CSV.")
+    if "\0" in text and re.search(r"[\x01-\x08]", text):
+        raise InputError("this is not a text file. Save the table as CSV, .xlsx or .ods.")
     return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z.
 
 
 def _delimiter(text: str) -> str:
-    lines = [line.strip() for line in islice(io.StringIO(text, newline=""), 1000)]
-    numeric = [line for line in lines if _NUMERIC_LINE.fullmatch(line)]
-    sample = "\n".join((numeric or [_WORDS.sub("", line) for line in lines])[-10:])
+    head = "".join(islice(io.StringIO(text, newline=""), 1000))
+    head = _QUOTED_TEXT.sub("text", STAMP_IN_LINE.sub("0", head))
+    lines = [line.strip() for line in io.StringIO(head, newline="")]
+    led = [line for line in lines if _NUMBER_FIRST.match(line)]
+    plain = [line for line in lines if _NUMERIC_LINE.fullmatch(line)]
+    if len(plain) <= len(led) / 2:
+        plain = [_WORDS.sub("", line) for line in led or lines]
+    sample = "\n".join(plain[-10:])
     return next(
         (found for pattern, found in _DELIMITERS.items() if re.search(pattern, sample)), ","
     )
-
-
-def plain_number(cell: str) -> str:
-    """A cell without the apostrophe or the typographic minus that a number may come with."""
-    return cell.strip("'").replace("−", "-")
-
-
-def name_to_cell(name: str) -> str:
-    """Spell a name so that no spreadsheet takes it for a formula, a number or a date."""
-    plain = name[:1].isalpha() and name == name.strip()
-    if not plain or MISSING.fullmatch(name) or _DATE_OR_TRUTH.fullmatch(name):
-        closing = "'" if name.endswith("'") or name != name.rstrip() else ""
-        name = f"'{name}{closing}"
-    if re.search(r'[,;|"\t\r\n]', name):
-        return '"' + name.replace('"', '""') + '"'
-    return name
-
-
-def cell_to_name(cell: str) -> str:
-    """The name that a header cell spells."""
-    return cell[1:].removesuffix("'") if cell.startswith("'") else cell

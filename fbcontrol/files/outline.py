@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fbcontrol.arrays import Floats, Indices
-from fbcontrol.errors import InputError
+from fbcontrol.errors import InputError, warn
+from fbcontrol.files.columns import Table
 from fbcontrol.files.paths import PathLike
-from fbcontrol.files.tables import Table, read_table
+from fbcontrol.files.tables import read_table
 
 MAX_POINTS = 100_000
 
@@ -16,14 +17,24 @@ _SAME = 1e-12  # Points this close, relative to the outline's size, are one poin
 _SWEEP = np.array([0.83, 0.56])  # Oblique, so that straight sides do not project to a point.
 
 
-def read_outline(path: PathLike) -> Floats:
-    """Read an outline from the columns x and y of a CSV file, or from its only two columns.
+def read_outline(path: PathLike, *, sheet: str | None = None) -> Floats:
+    """Read an outline from the columns x and y of a table, or from its only two of numbers.
+
+    Args:
+        path: A CSV file, or a spreadsheet.
+        sheet: The name of the sheet, if several could be meant.
 
     Returns:
         The corners, (n, 2), counter-clockwise from the first, and none of them twice.
     """
-    table = read_table(path)
-    return _outline(_coordinates(table), str(path), "line", table.lines.tolist())
+    table = read_table(path, sheet, suits=lambda table: len(table.numeric) > 1)
+    x, y = _coordinates(table)
+    if table.unit(x) and table.unit(y) and table.unit(x) != table.unit(y):
+        warn(
+            f"{table.source}: x is in {table.unit(x)!r} and y in {table.unit(y)!r}. "
+            "They are used as they stand."
+        )
+    return _outline(table.stack([x, y]), table.source, "line", table.lines)
 
 
 def checked_outline(points: ArrayLike) -> Floats:
@@ -44,17 +55,20 @@ def checked_outline(points: ArrayLike) -> Floats:
     return _outline(array, "Outline", "row", range(len(array)))
 
 
-def _coordinates(table: Table) -> Floats:
+def _coordinates(table: Table) -> tuple[int, int]:
+    """The columns of x and y. If they are not named, any further ones must be constant."""
     x, y = table.find("x"), table.find("y")
     if x is not None and y is not None:
-        return table.values[:, [x, y]]
-    width = table.values.shape[1]
-    if width < 2 or np.ptp(table.values[:, 2:], axis=0).any():
-        raise InputError(
-            f"{table.path}: an outline has two columns, and this has {width}. "
-            "Keep two, or name them x and y."
+        return x, y
+    columns = [index for index in table.numeric if not table.counts_rows(index)]
+    varying = any(np.ptp(table.numbers(index)) for index in columns[2:])
+    if len(columns) < 2 or varying or not {x, y} <= {None, *columns[:2]}:
+        raise table.error(
+            f"an outline has two columns of numbers, and this has {len(columns)}. "
+            f"Keep two, or name them x and y. {table.overview()}"
         )
-    return table.values[:, [1, 0] if x == 1 or y == 0 else [0, 1]]
+    first, second = columns[:2]
+    return (second, first) if x == second or y == first else (first, second)
 
 
 def _outline(points: Floats, source: str, unit: str, places: Sequence[int]) -> Floats:

@@ -1,111 +1,144 @@
-"""Tables of numbers in CSV files, as people, programs and spreadsheets write them."""
+"""Tables of numbers, as people, programs, loggers and spreadsheets write them."""
 
-import re
-from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fbcontrol.arrays import Floats, Indices
-from fbcontrol.errors import InputError
-from fbcontrol.files.csv_layout import parse_table
-from fbcontrol.files.csv_text import cell_to_name, name_to_cell
+from fbcontrol.arrays import Floats
+from fbcontrol.errors import InputError, warn
+from fbcontrol.files.cells import Kind, Row, kind_of, name_to_cell
+from fbcontrol.files.columns import Table
+from fbcontrol.files.csv_layout import lay_out
+from fbcontrol.files.csv_text import split_rows
 from fbcontrol.files.paths import PathLike, atomic, reading
+from fbcontrol.files.spreadsheets import is_workbook, read_sheets
+from fbcontrol.files.time_column import assume_time, find_time, read_times, timing_of
 
 MAX_MEGABYTES = 200
 
-_UNIT_SUFFIX = re.compile(r"\s*(\([^\W\d][^()]*\)|\[[^\W\d][^\[\]]*\])$")
 
-
-@dataclass(frozen=True)
-class Table:
-    """Finite numbers in columns.
-
-    Attributes:
-        path: The file that they came from.
-        names: The name of each column; none if the file has no header row.
-        values: The numbers, (rows, columns).
-        lines: The line of the file, from 1, that each row stands on.
-    """
-
-    path: Path
-    names: tuple[str, ...]
-    values: Floats
-    lines: Indices
-
-    def find(self, name: str) -> int | None:
-        """The column of this name, or failing that in another letter case or with a unit."""
-        matches = self._spellings.get(_folded(name), [])
-        matches = [index for index in matches if self.names[index] == name] or matches
-        if len(matches) > 1:
-            found = " or ".join(repr(self.names[index]) for index in matches)
-            raise InputError(f"{self.path}: the column {name!r} could be {found}. Rename one.")
-        return matches[0] if matches else None
-
-    def column(self, name: str) -> Floats:
-        """The values of the column that `find` gives, which must exist."""
-        if (index := self.find(name)) is None:
-            known = ", ".join(self.names[:12]) + (", ..." if len(self.names) > 12 else "")
-            hint = f"Its columns are {known}." if self.names else "Add a header row."
-            raise InputError(f"{self.path}: there is no column {name!r}. {hint}")
-        return self.values[:, index]
-
-    @cached_property
-    def _spellings(self) -> dict[str, list[int]]:
-        columns: dict[str, list[int]] = {}
-        for index, name in enumerate(self.names):
-            for spelling in {_folded(name), _folded(_UNIT_SUFFIX.sub("", name))}:
-                columns.setdefault(spelling, []).append(index)
-        return columns
-
-
-def read_table(path: PathLike) -> Table:
-    """Read a CSV file of numbers, with or without a header row.
-
-    Raises:
-        InputError: If a cell is empty or not a finite number, or the file is ambiguous.
-    """
-    with reading(path, MAX_MEGABYTES) as file:
-        header, values, lines = parse_table(file.read_bytes())
-        names = tuple(map(cell_to_name, header))
-        if header[:1] == [""] and len(header) > 1 and (np.diff(values[:, 0]) == 1).all():
-            names, values = names[1:], values[:, 1:]  # The row numbers of pandas or R.
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            raise InputError(f"several columns are named {repeated[0]!r}. Rename them.")
-        return Table(file, names, values, lines)
-
-
-def read_series(path: PathLike, column: str | None = None) -> tuple[Floats, Floats]:
-    """Read increasing times, and a value at each.
+def read_table(
+    path: PathLike, sheet: str | None = None, suits: Callable[[Table], bool] = lambda _: True
+) -> Table:
+    """Read a text file or a spreadsheet, with or without a header row.
 
     Args:
-        path: A CSV file. The times are its column "time" or "t", or else its first.
-        column: The name of the values. It may be left out if there is only one other column.
+        path: The file. Its contents tell its format.
+        sheet: The name of a sheet.
+        suits: Whether a table could be the one that is meant, if several sheets hold one.
+
+    Raises:
+        InputError: If there are no numbers, or it is not clear in which column they are.
     """
-    table = read_table(path)
-    time = table.find("time")
-    if time is None:
-        time = table.names.index("t") if "t" in table.names else 0
-    times = table.values[:, time]
-    if column is not None:
-        values = table.column(column)
-    elif table.values.shape[1] == 2:
-        values = table.values[:, 1 - time]
-    else:
+    with reading(path, MAX_MEGABYTES) as file:
+        content = file.read_bytes()
+        if not is_workbook(content):
+            if sheet is not None:
+                raise InputError("this is a text file, which has no sheets. Leave out sheet=.")
+            rows, delimiter = split_rows(content)
+            table = Table(str(path), lay_out(rows, delimiter), "," if delimiter == ";" else ".")
+            if not content.rstrip(b"\0").endswith((b"\n", b"\r")) and _ends_early(
+                table.layout.body
+            ):
+                warn(f"{path}: line {table.lines[-1]} is short, and may have been cut off.")
+            return table
+        tables = {}
+        for name, rows in read_sheets(content, sheet).items():
+            with suppress(InputError):
+                tables[name] = Table(f"{path}, sheet {name!r}", lay_out(rows, ""), ".")
+        if not tables:
+            raise InputError(
+                "there are no rows of numbers. If they are formulas, open the file in a "
+                "spreadsheet program and save it, so that it holds their values."
+            )
+    names = [name for name, table in tables.items() if suits(table)] or list(tables)
+    if len(names) > 1:
         raise InputError(
-            f"{path}: a series has two columns, time and value, and this has "
-            f"{table.values.shape[1]}. Keep two, or name the column to read."
+            f"{path}: the table could be on the sheet {' or '.join(map(repr, names))}. Hide or "
+            "remove the others, or give its name to read_series or read_outline as sheet=."
         )
-    if len(late := np.flatnonzero(np.diff(times) <= 0) + 1) > 0:
-        raise InputError(
-            f"{path}: times must increase, but line {table.lines[late[0]]} has "
-            f"{times[late[0]]:g} after {times[late[0] - 1]:g}."
+    return tables[names[0]]
+
+
+def _ends_early(body: list[Row]) -> bool:
+    """Whether the last row stops short of a number that the row above it has."""
+    return any(Kind.NUMBER in map(kind_of, row.cells[body[-1].fields :]) for row in body[-2:-1])
+
+
+def read_series(
+    path: PathLike,
+    column: str | Sequence[str] | None = None,
+    *,
+    time: str | None = None,
+    sheet: str | None = None,
+    day_first: bool | None = None,
+) -> tuple[Floats, Floats]:
+    """Read increasing times, and a value or a row of values at each.
+
+    Args:
+        path: A CSV file, or a spreadsheet.
+        column: The name of the values, or several names. It may be left out if there is only
+            one other column of numbers.
+        time: The name of the times. It may be left out if the table shows which they are.
+        sheet: The name of the sheet, if several could be meant.
+        day_first: Whether 01/02/2026 is in February, if the dates leave that open.
+
+    Returns:
+        The times: numbers as they stand, or clock times and dates as seconds from the first row.
+        And the values: (rows,), or (rows, columns) for a sequence of names.
+    """
+    names = _checked_names(column, time)
+
+    def suits(table: Table) -> bool:
+        readings = sum(kind in (Kind.NUMBER, Kind.STAMP) for kind in table.kinds)
+        return readings > 1 and all(table.find(name) is not None for name in names)
+
+    table = read_table(path, sheet, suits)
+    clock = find_time(table, day_first=day_first) if time is None else table.index(time)
+    asked = [_value_column(table, name, clock) for name in names]
+    if clock is None:
+        clock = assume_time(table, asked)
+    times = read_times(table, clock, day_first)
+    values = table.stack(asked or [_only_value_column(table, clock)])
+    return times, values[:, 0] if isinstance(column, str | None) else values
+
+
+def _checked_names(column: str | Sequence[str] | None, time: str | None) -> list[str]:
+    if not isinstance(time, str | None):
+        raise InputError(f"time must be the name of a column, not {time!r}.")
+    if column is None:
+        return []
+    names = list(column) if np.iterable(column) and not isinstance(column, str) else [column]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"column must be a name or a sequence of names, not {column!r}.")
+    return list(map(str, names))
+
+
+def _value_column(table: Table, name: str, clock: int | None) -> int:
+    """The column of this name. The time `t` does not stand in for a `T` that is not there."""
+    is_letter = clock is not None and len(name) == 1 and not table.name(clock).startswith(name)
+    return table.index(name, skip=[clock] if clock is not None and is_letter else [])
+
+
+def _only_value_column(table: Table, clock: int) -> int:
+    others = [index for index in table.numeric if index != clock]
+    measured = [i for i in others if not table.counts_rows(i) and not timing_of(table, i)]
+    if len(others) == 1 and table.width == 2:
+        return others[0]
+    if len(measured) == 1:
+        return measured[0]
+    if measured:
+        raise table.error(
+            f"a series has one column of values, and this has {len(measured)}. "
+            f"Keep one, or name the column to read. {table.overview()}"
         )
-    return times, values
+    raise table.error(
+        f"line {table.lines[0]} has a time, but no value that is a plain number. "
+        f"Add a column of them, or name the column to read. {table.overview()}"
+    )
 
 
 def write_table(path: PathLike, columns: Mapping[str, ArrayLike]) -> None:
@@ -127,7 +160,3 @@ def write_table(path: PathLike, columns: Mapping[str, ArrayLike]) -> None:
 
 def _number_to_cell(value: float) -> str:
     return repr(int(value) if isinstance(value, int) else float(value))
-
-
-def _folded(name: str) -> str:
-    return " ".join(name.split()).casefold()

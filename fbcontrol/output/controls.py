@@ -1,17 +1,21 @@
 """Controls in files: a table with a time column, or arrays by name."""
 
+import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from fbcontrol.arrays import Floats
-from fbcontrol.errors import InputError
-from fbcontrol.files.tables import Table, read_table
+from fbcontrol.errors import InputError, warn
+from fbcontrol.files.columns import Table
+from fbcontrol.files.tables import read_table
+from fbcontrol.files.time_column import find_time, read_times, timing_of
 from fbcontrol.model.controls import Control
 from fbcontrol.output.files import read_arrays, write_arrays
 from fbcontrol.output.folder import CONTROL_POINTS, CONTROLS, CONTROLS_TABLE, load
-from fbcontrol.output.records import column_names, write_columns
+from fbcontrol.output.records import TIME, column_names, distinct_names, write_columns
 
 
 def write_controls(
@@ -25,13 +29,13 @@ def write_controls(
         write_arrays(folder / CONTROL_POINTS, points)
     grids = [c.times for c in controls.values() if c.times is not None]
     times = np.unique(np.concatenate(grids or [np.zeros(1)]))
-    arrays = {"time": times}
+    arrays = {}
     for name, control in controls.items():
         if control.times is None:
             arrays[name] = np.broadcast_to(values[name], (len(times), *control.shape))
         else:
             arrays[name] = _resample(values[name], control.times, times)
-    write_columns(folder / CONTROLS_TABLE, arrays)
+    write_columns(folder / CONTROLS_TABLE, TIME, times, arrays)
 
 
 def read_controls(path: Path, controls: Mapping[str, Control]) -> dict[str, Floats]:
@@ -39,26 +43,44 @@ def read_controls(path: Path, controls: Mapping[str, Control]) -> dict[str, Floa
     if not path.exists():
         raise InputError(f"initial must be a number or a file, and there is no file {path}.")
     if not path.is_dir() and path.suffix.lower() != ".npz":
-        return _from_table(read_table(path), controls)
+        return _from_table(path, controls)
     values = load(path).controls if path.is_dir() else read_arrays(path)
     if not values or any(array.dtype.kind not in "fiu" for array in values.values()):
         raise InputError(f"{path} holds no controls: they are arrays of real numbers, by name.")
     return values
 
 
-def _from_table(table: Table, controls: Mapping[str, Control]) -> dict[str, Floats]:
-    columns = {name: _columns(table, name, control) for name, control in controls.items()}
-    used = {table.find("time"), *(index for indices in columns.values() for index in indices)}
-    unknown = [name for index, name in enumerate(table.names) if index not in used]
-    if unknown or not any(columns.values()):
-        fault = f"{unknown[0]!r} is no control" if unknown else "no column names a control"
-        names = [column_names(name, _row_shape(c)) for name, c in controls.items()]
-        known = ", ".join(n[0] if len(n) == 1 else f"{n[0]} to {n[-1]}" for n in names)
-        raise InputError(f"{table.path}: {fault}. The header row should name time, {known}.")
+def _from_table(path: Path, controls: Mapping[str, Control]) -> dict[str, Floats]:
+    shapes = {name: _row_shape(control) for name, control in controls.items()}
+    headings = distinct_names(TIME, shapes)
+    entries = {name: column_names(headings[name], shapes[name]) for name in controls}
+    wanted = list(dict.fromkeys(h for name in controls for h in (headings[name], *entries[name])))
+    table = read_table(path, suits=lambda table: any(table.find(h) is not None for h in wanted))
+
+    # Each column has one meaning: a control's exact name, else the time, else another spelling.
+    found = {h: index for h in wanted if (index := table.find(h, exact=True)) is not None}
+    time = find_time(table, skip=set(found.values()))
+    taken = {*found.values(), *([] if time is None else [time])}
+    for heading in wanted:
+        if heading not in found and (index := table.find(heading, skip=taken)) is not None:
+            found[heading] = index
+            taken.add(index)
+    columns = {name: _columns(table, found, headings[name], entries[name]) for name in controls}
+    spare = set(found.values()).difference(*columns.values())
+    for name in controls:  # Beside one column for all of `c`, the name `c[0]` is free again.
+        if not columns[name] and found.get(name) in spare:
+            columns[name] = [found[name]]
+    _check_other_columns(table, time, columns, entries)
+
+    given = {name: control for name, control in controls.items() if columns[name]}
+    times = None
+    if len(table.lines) > 1 and any(control.times is not None for control in given.values()):
+        if time is None:
+            raise table.error(f"there is no column 'time'. Add or rename one. {table.overview()}")
+        times = read_times(table, time)
     return {
-        name: _over_time(table, table.values[:, columns[name]], name, control)
-        for name, control in controls.items()
-        if columns[name]
+        name: _over_time(table, times, table.stack(columns[name]), name, control)
+        for name, control in given.items()
     }
 
 
@@ -66,41 +88,60 @@ def _row_shape(control: Control) -> tuple[int, ...]:
     return control.shape if control.times is None else control.shape[1:]
 
 
-def _columns(table: Table, name: str, control: Control) -> list[int]:
-    """The column of each of a control's entries; none if the table leaves the control out."""
-    names = column_names(name, _row_shape(control))
-    if (whole := table.find(name)) is not None:
-        return [whole] * len(names)
-    found = [table.find(entry) for entry in names]
-    indices = [index for index in found if index is not None]
-    if 0 < len(indices) < len(names):
-        raise InputError(
-            f"{table.path}: there is no column {names[found.index(None)]!r}. Give all "
-            f"{len(names)} columns of {name!r}, or one column {name!r} for all its values."
+def _columns(table: Table, found: Mapping[str, int], whole: str, entries: list[str]) -> list[int]:
+    """The column of each of a control's entries, or one for all; none if it is left out."""
+    if whole in found:
+        return [found[whole]]
+    missing = [entry for entry in entries if entry not in found]
+    if 0 < len(missing) < len(entries):
+        raise table.error(
+            f"there is no column {missing[0]!r}. Give all {len(entries)} columns of {whole!r}, "
+            f"or one column {whole!r} for all its values."
         )
-    return indices
+    return [found[entry] for entry in entries if entry in found]
 
 
-def _over_time(table: Table, rows: Floats, name: str, control: Control) -> Floats:
+def _check_other_columns(
+    table: Table,
+    time: int | None,
+    columns: Mapping[str, list[int]],
+    entries: Mapping[str, list[str]],
+) -> None:
+    """Refuse a column of numbers that may have been meant for a control, and warn of any other."""
+    used = {time, *(index for indices in columns.values() for index in indices)}
+    unused = [i for i in table.numeric if i not in used and not table.counts_rows(i)]
+    spans = (n[0] if len(n) == 1 else f"{n[0]} to {n[-1]}" for n in entries.values())
+    fix = f"The header row should name time, {', '.join(spans)}."
+    for index in unused if table.names else []:
+        is_entry = re.search(r"\[\d+\]", table.name(index))
+        if is_entry or not (all(columns.values()) or timing_of(table, index)):
+            line = table.layout.heading[0].line
+            raise table.error(f"{table.label(index)} is no control, on line {line}. {fix}")
+        warn(f"{table.source}: {table.label(index)} is no control, and is ignored.")
+    if not any(columns.values()):
+        raise table.error(f"no column names a control. {fix}")
+
+
+def _over_time(
+    table: Table, times: Floats | None, rows: Floats, name: str, control: Control
+) -> Floats:
     """A control's values at its own times, from its rows in the table."""
-    if control.times is None:
-        if np.ptp(rows, axis=0).any():
-            raise InputError(f"{table.path}: {name!r} is constant in time, but its rows differ.")
-        return rows[0].reshape(control.shape)
-    if len(rows) == 1:
-        return rows.repeat(len(control.times), axis=0).reshape(control.shape)
-    times = table.column("time")
-    gaps = np.diff(times)
-    if (gaps <= 0).any():
-        line = table.lines[np.argmax(gaps <= 0) + 1]
-        raise InputError(f"{table.path}: times must increase, but that on line {line} does not.")
-    first, last = control.times[[0, -1]]
+    shape = _row_shape(control)
+    rows = np.broadcast_to(rows, (len(rows), math.prod(shape))).reshape(len(rows), *shape)
+    if control.times is None or times is None:
+        if len(changes := np.flatnonzero((rows != rows[0]).reshape(len(rows), -1).any(axis=1))):
+            raise table.error(
+                f"{name!r} is constant in time, but line {table.lines[changes[0]]} differs from "
+                "the first row. Give it one value."
+            )
+        return np.broadcast_to(rows[0], control.shape).copy()
+    gaps, (first, last) = np.diff(times), control.times[[0, -1]]
     if max((times[0] - first) / gaps[0], (last - times[-1]) / gaps[-1]) > 1.001:
-        raise InputError(
-            f"{table.path}: its times run from {times[0]:g} to {times[-1]:g}, but {name!r} needs "
+        raise table.error(
+            f"its times run from {times[0]:g} to {times[-1]:g}, but {name!r} needs "
             f"values from {first:g} to {last:g}. Add rows, or change dt or steps."
         )
-    return _resample(rows, times, control.times).reshape(control.shape)
+    return _resample(rows, times, control.times)
 
 
 def _resample(values: Floats, times: Floats, wanted: Floats) -> Floats:

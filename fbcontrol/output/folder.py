@@ -41,7 +41,8 @@ class Saved:
         summary: The contents of summary.json.
         controls: By name, time first. Of an unfinished optimisation, its last iterate.
         history: The optimiser's record by name, with one entry for each iterate.
-        observables: By name, time first, with the times themselves under "time".
+        observables: By name, time first, with the times themselves under "time". An observable
+            of that name is under "time_".
         derivative: Partial derivatives of the cost, by control name.
     """
 

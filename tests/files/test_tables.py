@@ -45,9 +45,9 @@ def test_every_dialect_gives_the_same(path, rows, dialect, encoding, newline, ti
     cells = [[quote + repr(value).replace(".", mark) + quote for value in row] for row in rows]
     lines = title + [delimiter.join(row) for row in [header, *cells]]
     table = read_table(saved(path, newline.join(lines), encoding))
-    assert np.array_equal(table.values, rows)
+    assert np.array_equal(table.stack(table.numeric), rows)
     if header:
-        assert np.array_equal(table.column("u"), table.values[:, 1])
+        assert np.array_equal(table.column("u"), table.numbers(1))
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def test_layouts_of_a_series(path, text):
         ("t;u\n0,5;1.250\n", "line 2.*one decimal mark"),
         ("t\tu\n0\t1,250\n", "line 2.*thousands"),
         ("u\n0,5\n1,5", "line 2.*two numbers"),
-        ("u,u\n0,1", "several columns"),
+        ("t,t,u\n0,1,2", "could be in 't' or 't'"),
         ("t,u\n0,1\n1,1\n1,2", "increase, but line 4"),
         ("t,u,v\n0,1,2", "name the column"),
     ],
@@ -107,23 +107,23 @@ def test_an_oversized_table_is_refused(path):
 def test_exact_names_come_first(path):
     table = read_table(saved(path, "T,t,Flux,FLUX\n1,2,3,4"))
     assert [table.find(name) for name in ("T", "t", "FLUX", "x")] == [0, 1, 3, None]
-    with pytest.raises(InputError, match="could be 'Flux' or 'FLUX'"):
+    with pytest.raises(InputError, match="could be 'flux': 'Flux' or 'FLUX'"):
         table.column("flux")
     with pytest.raises(InputError, match="columns are T, t, Flux, FLUX"):
         table.column("x")
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(seeded, max_examples=500)
-@given(content=st.binary(max_size=40) | st.text('019.,;-e"#x \t\n', max_size=30).map(str.encode))
+@given(content=st.binary(max_size=40) | st.text('019.,;:-e"#xt \t\n', max_size=30).map(str.encode))
 def test_any_content_gives_finite_numbers_or_an_input_error(path, content):
     path.write_bytes(content)
     try:
-        table = read_table(path)
+        times, values = read_series(path)
     except InputError:
         return
-    assert table.values.size > 0 and np.isfinite(table.values).all()
-    assert len(table.names) in (0, table.values.shape[1])
-    assert len(table.lines) == len(table.values)
+    assert times.shape == values.shape and times.size > 0
+    assert np.isfinite([times, values]).all() and (np.diff(times) > 0).all()
 
 
 @seeded
@@ -140,7 +140,7 @@ def test_written_tables_read_back_exactly_and_names_stay_text(path, columns):
     write_table(path, columns)
     table = read_table(path)
     assert table.names == tuple(columns)
-    assert table.values.T.tobytes() == np.array(list(columns.values())).tobytes()
+    assert table.stack(table.numeric).T.tobytes() == np.array(list(columns.values())).tobytes()
     with path.open(encoding="utf-8-sig", newline="") as file:
         assert all(cell[0].isalpha() or cell[0] == "'" for cell in next(csv.reader(file)))
 
