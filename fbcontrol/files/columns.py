@@ -115,7 +115,7 @@ class Table:
         cells = [plain_number(cell) for cell in self.cells(index)]
         for line, cell in zip(self.lines, cells, strict=True):
             if not NUMBER.fullmatch(cell):
-                raise self.bad_cell(line, index, cell, "a plain number")
+                raise self.bad_cell(line, index, cell, "a plain number like -1234.5")
         self._check_decimal_marks(cells)
         values = np.array(" ".join(cells).translate(_TO_PYTHON).split(), dtype=float)
         if np.isinf(values).any():

@@ -48,11 +48,7 @@ def lay_out(rows: list[Row], delimiter: str) -> Layout:
     start = _start(rows, shape)
     body = rows[start : _end(rows, start, shape)]
 
-    commented = [_uncommented(row, delimiter) for row in comments if row.line < body[0].line]
-    heading = _heading(rows[:start], len(shape), delimiter)
-    comment = _heading(commented, len(shape), delimiter, commented=True)
-    if not heading or (any(map(_times, comment)) and heading[-1].line < comment[0].line):
-        heading = heading if any(map(_times, heading)) else comment
+    heading = _best_heading(rows[:start], comments, body, shape, delimiter)
     if delimiter == "," and len(shape) == 2 and not heading:
         _refuse_lone_decimal_commas(body, titled=start > 0)
     repeated = [row.cells for row in heading]
@@ -93,12 +89,17 @@ def _usual_shape(rows: list[Row]) -> Shape:
 
 def _weight(shape: Shape) -> float:
     """Favours rows of many readings and little text, unlike a logger's list of its channels."""
-    return sum(kind in _READINGS for kind in shape) ** 2 / (1 + shape.count(Kind.TEXT))
+    return sum(kind in _READINGS for kind in shape) / (1 + shape.count(Kind.TEXT))
 
 
 def _key(shape: Shape) -> int:
     """The first column that holds readings."""
     return next(index for index, kind in enumerate(shape) if kind in _READINGS)
+
+
+def _reach(shape: Shape) -> int:
+    """The number of columns up to the last that holds readings."""
+    return max(index for index, kind in enumerate(shape) if kind in _READINGS) + 1
 
 
 def _is_like(row: Row, shape: Shape) -> bool:
@@ -109,17 +110,27 @@ def _is_like(row: Row, shape: Shape) -> bool:
 
 def _start(rows: list[Row], shape: Shape) -> int:
     """The first row of data, even if it has gaps or mistakes."""
-    start, key = next(i for i, row in enumerate(rows) if _is_like(row, shape)), _key(shape)
-    while start > 0:
-        above, kinds = rows[start - 1], _shape(rows[start - 1])
-        if kind_of(above.cell(key)) not in (shape[key], Kind.MISSING):
-            has_numbers = Kind.NUMBER in kinds or Kind.MISSING in kinds
-            is_header = _times(above) or is_time_unit(unbracketed(above.cell(key)))
-            is_top = start == 1 and len(shape) > 2  # Channels may be named 1, 2, 3.
-            if not has_numbers or len(kinds) < min(len(shape), 2 + key) or is_header or is_top:
-                break
+    start = next(index for index, row in enumerate(rows) if _is_like(row, shape))
+    while start > 0 and _may_be_data(rows[:start], shape):
         start -= 1
     return start
+
+
+def _may_be_data(rows: list[Row], shape: Shape) -> bool:
+    """Whether the last of the rows on top of the data is one of them."""
+    row, above = rows[-1], rows[-2] if len(rows) > 1 else None
+    key, kinds = _key(shape), _shape(row)
+    first = row.cell(key)
+    if kind_of(first) in (shape[key], Kind.MISSING):
+        return True
+    if _times(row) or is_time_unit(unbracketed(first)):
+        return False
+    if above and (_times(above) or _has_coordinates(above)) and re.match(r"[+-]?\.?\d", first):
+        return not is_unit(first) and not _is_setting(above)
+    if above is None and len(shape) > 2:
+        return False  # Channels may be named 1, 2, 3.
+    has_numbers = Kind.NUMBER in kinds or Kind.MISSING in kinds
+    return has_numbers and len(kinds) >= min(len(shape), key + 2)
 
 
 def _end(rows: list[Row], start: int, shape: Shape) -> int:
@@ -141,28 +152,51 @@ def _is_total(row: Row, first: Row) -> bool:
 
 def _is_footer(row: Row, shape: Shape) -> bool:
     label = next(filter(None, row.cells))
-    if kind_of(label) is not Kind.TEXT:
-        return kind_of(label) is Kind.STAMP and shape[_key(shape)] is Kind.NUMBER
     if _SUMMARY.fullmatch(folded(label)):
         return True
-    numbers = any(kind_of(row.cell(i)) is kind is Kind.NUMBER for i, kind in enumerate(shape))
-    return not numbers and not re.match(r"[-+.\d]*\d(?!\d* [^\W\d]{3})", label)
+    if any(kind_of(row.cell(i)) is kind is Kind.NUMBER for i, kind in enumerate(shape)):
+        return False
+    is_prose = re.match(r"[^-+.\d]|\d+ [^\W\d]{3}|[-+.]{2}", label)  # Such as "3 rows written".
+    return kind_of(label) is Kind.STAMP or (kind_of(label) is Kind.TEXT and bool(is_prose))
 
 
-def _heading(above: list[Row], width: int, delimiter: str, commented: bool = False) -> list[Row]:
-    """The header and the rows below it, out of those above the data or NumPy's comments."""
+def _best_heading(
+    above: list[Row], comments: list[Row], body: list[Row], shape: Shape, delimiter: str
+) -> list[Row]:
+    """The heading above the data, or in a comment as from NumPy if that is the better one."""
+    widths = range(_reach(shape), max(len(row.cells) for row in body[:200]) + 1)
+    comments = [_uncommented(row, delimiter) for row in comments if row.line < body[0].line]
+    plain = _heading(above, widths, delimiter)
+    commented = _heading(comments, widths, delimiter, commented=True)
+    if not plain or not commented:
+        return plain or commented
+    is_better = plain[-1].line < commented[0].line and _times(commented[0]) and not _times(plain[0])
+    return commented if is_better else plain
+
+
+def _heading(above: list[Row], widths: range, delimiter: str, commented: bool = False) -> list[Row]:
+    """The header and the rows below it, out of those above the data."""
     for top in range(max(len(above) - 4, 0), len(above) - 1):
-        if len(above[top].cells) >= min(width, 2) and _describe(above[top], above[top + 1 :]):
+        count = len(above[top].cells)
+        fits = count in widths if delimiter == " " else count >= min(widths.start, 2)
+        if fits and not _is_setting(above[top]) and _describe(above[top], above[top + 1 :]):
             return above[top:]
     if not above or not (names := above[-1].cells):
         return []
-    if len(names) == width:
+    if len(names) in widths:
         is_title = commented and kind_of(names[0]) in _READINGS
+        is_title |= _is_setting(above[-1]) and (len(names) == 2 or names[0].endswith((":", "=")))
     elif commented:
         is_title = names[0] != "#"
     else:
         is_title = sum(map(bool, names)) == 1 or delimiter == " "
     return [] if is_title else above[-1:]
+
+
+def _is_setting(row: Row) -> bool:
+    """Whether a row is like `Date, 2026-03-01` or `Time: 20`."""
+    kinds = _shape(row)
+    return Kind.STAMP in kinds or (row.cells[0].endswith((":", "=")) and Kind.NUMBER in kinds)
 
 
 def _describe(header: Row, below: list[Row]) -> bool:
@@ -174,8 +208,8 @@ def _describe(header: Row, below: list[Row]) -> bool:
         return True
     if any(map(_times, below)) or any(map(_has_coordinates, below)):
         return False
-    is_setting = Kind.STAMP in _shape(header) or header.cells[0].endswith((":", "="))
-    if is_setting or len(header.cells) < len(below[0].cells):
+    is_quantity = len(header.cells) == 2 and header.cells[1][0].isdigit()  # Sample time, 1 s
+    if is_quantity or len(header.cells) < len(below[0].cells):
         return False
     if times or _has_coordinates(header):
         return True
@@ -209,7 +243,7 @@ def _check_lengths(body: list[Row], heading: list[Row], shape: Shape, delimiter:
     top = (heading or body)[0]
     width = len(top.cells)
     unsplit = delimiter != "," or any("." in cell for row in body[:200] for cell in row.cells)
-    readings = max(index for index, kind in enumerate(shape) if kind in _READINGS) + 1
+    readings = _reach(shape)
     for row in body:
         if len(row.cells) > width:
             in_place = row.fields == top.fields and unsplit

@@ -14,7 +14,7 @@ _NUMERIC_LINE = re.compile(r"""[\s"'.,;|+−-]*\d[\s\d"'.,;|+−eEdD-]*""")
 _WORDS = re.compile(r'"[^"]*"|[^\W\d][^,;|\t]*')
 _QUOTED_TEXT = re.compile(r"""(?<![^,\r\n])"(?:'|[^\W\d])(?:[^"]|"")*"(?![^,\r\n])""")
 _DECLARED_DELIMITER = re.compile(r'"?sep=([,;|\t])"?[\r\n]', re.IGNORECASE)
-# The first pattern that occurs among the numbers gives the delimiter. Without any, it is a comma.
+# The first pattern that most lines of numbers have gives the delimiter. Otherwise it is a comma.
 _DELIMITERS = {
     ";": ";",
     r"\|": "|",
@@ -23,6 +23,7 @@ _DELIMITERS = {
     r'[\d."] +["\d.+−-]': " ",
 }
 _NUMBER_FIRST = re.compile(r"""[\s"',;|]*[+−-]?\.?\d[\d.eE+-]*"?[\s,;|]""")
+_LABELLED = re.compile(r"\S+( +[+-]?\.?\d\S*){2,}")
 _WORD_WITH_UNIT = re.compile(r"\S+(?: +(?:\([^()]*\)|\[[^\[\]]*\]))?")
 
 
@@ -95,14 +96,16 @@ def _decoded(content: bytes) -> str:
 
 
 def _delimiter(text: str) -> str:
-    head = "".join(islice(io.StringIO(text, newline=""), 1000))
+    head = "\n".join(line[:2000] for line in islice(io.StringIO(text, newline=""), 1000))
     head = _QUOTED_TEXT.sub("text", STAMP_IN_LINE.sub("0", head))
-    lines = [line.strip() for line in io.StringIO(head, newline="")]
+    lines = [line.strip() for line in head.splitlines()]
     led = [line for line in lines if _NUMBER_FIRST.match(line)]
     plain = [line for line in lines if _NUMERIC_LINE.fullmatch(line)]
     if len(plain) <= len(led) / 2:
         plain = [_WORDS.sub("", line) for line in led or lines]
-    sample = "\n".join(plain[-10:])
-    return next(
-        (found for pattern, found in _DELIMITERS.items() if re.search(pattern, sample)), ","
-    )
+    sample = [line for line in plain if re.search(r"[,;|\s]", line)][-10:]
+    for pattern, delimiter in _DELIMITERS.items():
+        if sample and sum(bool(re.search(pattern, line)) for line in sample) >= len(sample) / 2:
+            return delimiter
+    is_labelled = not led and any(_LABELLED.fullmatch(line) for line in lines)
+    return " " if is_labelled and not re.search("[,;|]", "".join(lines[-3:])) else ","

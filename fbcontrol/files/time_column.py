@@ -47,8 +47,9 @@ def find_time(
 def assume_time(table: Table, asked: Collection[int]) -> int:
     """The first column of a table that names no time, if nothing else could be meant."""
     columns = [i for i in table.numeric if table.name(i) or not table.counts_rows(i)]
-    if [index for index in columns if is_time_unit(table.unit(index))] == [0] and 0 not in asked:
-        return 0
+    timed = [index for index in columns if is_time_unit(table.unit(index))]
+    if timed and timed == columns[:1] and timed[0] not in asked:
+        return timed[0]
     if not _is_plain_pair(table, columns) or columns[0] in asked:
         raise table.error(
             f"it is not clear which column is the time. {table.overview()} {_NAME_IT}"
@@ -117,10 +118,10 @@ def _candidates(table: Table, columns: list[int]) -> list[int]:
 
     clocks = _clocks(table, columns)
     times, letters = numbers(Timing.TIME), numbers(Timing.LETTER)
-    words = numbers(Timing.OTHER_WORD)
+    spans, words = numbers(Timing.ELAPSED), numbers(Timing.OTHER_WORD)
     # Beside a clock, t and t_min may well be temperatures, and a run time that of a machine.
     if any(not table.unit(index) and not _starts_at_zero(table, index) for index in letters):
-        letters += clocks
+        letters += spans + words + clocks
     if not all(_starts_at_zero(table, index) for index in words):
         words += clocks
     unreadable = [i for i in columns if ways[i] and table.kinds[i] in (Kind.TEXT, Kind.EMPTY)]
@@ -129,7 +130,7 @@ def _candidates(table: Table, columns: list[int]) -> list[int]:
         times,
         letters,
         [0] if table.names[:2] == _HISTORY else [],
-        numbers(Timing.ELAPSED),
+        spans,
         words,
         clocks,
         numbers(Timing.TIMESTAMP, Timing.UNIT),

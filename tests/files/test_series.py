@@ -100,6 +100,7 @@ LAYOUTS = [
     ("time,U,U,T,V,W", "{t},,NaN,{T},OPEN,1e999"),
     ("time;U;T", "{t};1.234,5;{T}"),
     ("time,T", "{t},{T},a remark"),
+    ("T t note", "{T} {t} all is calm"),
     ("probe,time,T", "A,{t},{T}", "Total,30,63.2"),
     ("time,T", "{t},{T}", "\nMin,20.5\nMax,21.7\n3 samples written"),
     ("Time\tT", "Mar 1, 2026 12:00:{t:02}\t{T}", "End of log"),
@@ -117,11 +118,24 @@ def test_layouts(read, layout):
         ("Scan,Date,Time,T,Note", "{n},1.3.2026,12:00:{t:02},{T},ok"),
         ("", "2026-03-01 12:00:{t:02} {T}"),
         ("2026-03-01", "{t},{T}"),
+        ("Date,2026-03-01", "{t},{T}"),
+        ("Date: 1.3.2026", "{t} {T}"),
+        ("Height against time", "{t} {T}"),
         ("Timestamp,t,T", "2026-03-01T12:00:{t:02},{t},{T}"),
     ],
 )
 def test_the_only_values_need_no_name(read, layout):
     assert read(table(*layout)) == SERIES
+
+
+def test_a_semicolon_in_a_remark_is_no_delimiter(read):
+    assert read("t,T,note\n0,20.5,a; b\n10,21,c\n20,21.7,d") == SERIES
+
+
+def test_a_gap_in_another_column_drops_neither_the_first_row_nor_the_last(read):
+    assert read("U,Time,T\n,12:00:00,20.5\n7,12:00:10,21\n,12:00:20,21.7", "T") == SERIES
+    rows = [",0,20.5", "7,10,21", "7,20,21.7", "7,30,22", "OPEN,40,23"]
+    assert read("\n".join(["U,t,T", *rows]), "T")[0] == [0, 10, 20, 30, 40]
 
 
 def test_a_repeated_header_is_skipped(read):
@@ -145,6 +159,7 @@ def test_several_columns_come_in_the_order_asked(read):
         ("Scan,delay (s),U", "{n},{t},{T}", "delay"),
         ("U,tau", "{T},{t}", "tau"),
         ("Time,t,U", "12:00:{t:02},{T},{T}", "Time"),
+        ("Zeit,t,U", "{t},{T},{T}", "Zeit"),
         ("Time,t_min,U", "12:00:{t:02},{T},{T}", "Time"),
         ("Start,End,U", "12:00:{t:02},12:0{n}:00,{T}", "Start"),
         ("Time (s),Time (min),U", "{t},{n},{T}", "Time (s)"),
@@ -161,6 +176,7 @@ def test_a_doubtful_time_column_is_asked_for(read, header, row, time):
     [
         ("T,U\n20.5,1\n21,2", "which column is the time"),
         ("Scan,U\n1,20.5\n2,21", "which column is the time"),
+        ("Sample time,1 s\nScan,U\n1,20.5\n2,21", "which column is the time"),
         ("front (mm),U\n1,20.5\n2,21", "which column is the time"),
         ("When,V,U\nnoon,1,20.5\ndusk,2,21", "which column is the time"),
         ("Time,V,U\nnoon,1,20.5\ndusk,2,21", "line 2, column 1: 'noon'"),
@@ -169,6 +185,7 @@ def test_a_doubtful_time_column_is_asked_for(read, header, row, time):
         ("Time,U\n12:00:00,\n12:00:10,1\n12:00:20,2", "line 2, column 2: the cell is empty"),
         ("t,U\n0,1\nsensor,changed\n2,3\n3,4\n4,5", "line 3, column 1"),
         ("t,U\n0,1\n1,2\n2O,3", "line 4, column 1"),
+        ("t,U\n0 1.5\n1,2.5\n2,3.5", "line 2, column 1"),
         ("t,U\n0,1\n1,2\n,3", "line 4, column 1"),
         ("t,U\n0,1\n########,2\n2,3", "line 3, column 1"),
         ("t,U,U\n0,1,2", "several columns could be 'U'.*line 1"),
@@ -296,6 +313,7 @@ def test_faulty_stamps_are_refused(read, stamps, cause):
         ("y,x\nthou,thou", "{y},{x}"),
         ("Point,r,z", "{n},{x},{y}"),
         ("", "P{n};{x};{y}"),
+        ("name x y", "P{n} {x} {y}"),
     ],
 )
 def test_an_outline_ignores_its_other_columns(tmp_path, above, row):
