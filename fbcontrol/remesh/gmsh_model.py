@@ -1,67 +1,123 @@
-"""A private gmsh model that leaves the rest of the process as it was."""
+"""The gmsh model that fills a boundary with simplices. It lives in the process of `gmsh_server`."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from dataclasses import dataclass
 from types import ModuleType
-from uuid import uuid4
 
-from fbcontrol.errors import RunError
+import numpy as np
 
-# Quiet and repeatable. The mesh options are gmsh's defaults, which a user's session may not have.
-_OPTIONS = {
-    "General.Terminal": 0,
-    "General.AbortOnError": 2,
-    "General.NumThreads": 1,
-    "Mesh.MaxNumThreads1D": 1,
-    "Mesh.MaxNumThreads2D": 1,
-    "Mesh.MaxNumThreads3D": 1,
+from fbcontrol.arrays import Floats, Indices
+
+_SESSION = {"General.Terminal": 0, "General.NumThreads": 1}
+_FILLING = {
     "Mesh.Algorithm": 6,
     "Mesh.Algorithm3D": 1,
-    "Mesh.ElementOrder": 1,
-    "Mesh.MeshOnlyEmpty": 0,
-    "Mesh.MeshSizeExtendFromBoundary": 1,
-    "Mesh.MeshSizeFactor": 1,
-    "Mesh.MeshSizeFromCurvature": 0,
-    "Mesh.MeshSizeFromPoints": 1,
-    "Mesh.MeshSizeMax": 1e22,
-    "Mesh.MeshSizeMin": 0,
-    "Mesh.RecombineAll": 0,
-    "Mesh.Renumber": 1,
-    "Mesh.SubdivisionAlgorithm": 0,
+    "Mesh.MeshSizeExtendFromBoundary": 0,
+    "Mesh.MeshSizeFromPoints": 0,
+    "Mesh.LcIntegrationPrecision": 1e-2,
+    "Mesh.Smoothing": 1,
+    "Mesh.Optimize": 1,
+    "Mesh.OptimizeNetgen": 0,
+    "Mesh.OptimizeThreshold": 0.5,
+    "Mesh.RandomSeed": 1,
 }
+_GMSH_SIMPLEX = {2: 2, 3: 4}
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Parts to fill, between walls: lines in 2D, and sheets of triangles in 3D.
+
+    Attributes:
+        points: Node positions.
+        facets: Rows of `points`.
+        walls: The wall of each facet, numbered from 1.
+        borders: For each part, the closed sets of walls around it. In 2D these are loops, the
+            outer one first, in which a wall that runs backwards is negative.
+        embedded: For each part, the walls that have it on both sides.
+        corners: The simplices of a background mesh, (simplices, vertices, axes).
+        sizes: The wanted edge length at each of these corners.
+    """
+
+    points: Floats
+    facets: Indices
+    walls: Indices
+    borders: list[list[Indices]]
+    embedded: list[Indices]
+    corners: Floats
+    sizes: Floats
+
+
+type Filling = tuple[Floats, list[Indices]]
+"""Node positions, and the cells of each part."""
 
 
 @contextmanager
-def gmsh_model(options: Mapping[str, float] | None = None) -> Iterator[ModuleType]:
-    """Give the gmsh module, with a new empty model as its current one.
+def gmsh_model(options: Mapping[str, float]) -> Iterator[ModuleType]:
+    """Give the gmsh module in a new session, which has an empty model and these options."""
+    import gmsh
 
-    A session that the caller has open keeps its models, its current model and its options.
-
-    Args:
-        options: Numeric gmsh options that hold inside the block.
-
-    Raises:
-        RunError: If gmsh cannot be loaded, or reports an error inside the block.
-    """
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
-        import gmsh
-    except OSError as error:
-        raise RunError(f"gmsh needs a system library ({error}). See docs/install.md.") from error
-
-    with ExitStack() as undo:
-        if gmsh.isInitialized():
-            undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
-        else:
-            gmsh.initialize(readConfigFiles=False, interruptible=False)
-            undo.callback(gmsh.finalize)
-        for name, value in {**_OPTIONS, **(options or {})}.items():
-            undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
+        for name, value in {**_SESSION, **options}.items():
             gmsh.option.setNumber(name, value)
-        gmsh.model.add(f"fbcontrol-{uuid4()}")
-        undo.callback(gmsh.model.remove)
-        try:
-            yield gmsh
-        except Exception as error:
-            if type(error) is not Exception:  # gmsh raises the base class itself.
-                raise
-            raise RunError(f"gmsh failed: {error}") from error
+        yield gmsh
+    finally:
+        gmsh.finalize()
+
+
+def generate(outline: Outline) -> Filling:
+    """Mesh the parts of an outline, and keep its facets."""
+    dim = outline.points.shape[1]
+    with gmsh_model(_FILLING) as gmsh:
+        (_add_surfaces if dim == 2 else _add_volumes)(gmsh, outline)
+        gmsh.model.geo.synchronize()
+        for part, walls in enumerate(outline.embedded, start=1):
+            if len(walls) > 0:
+                gmsh.model.mesh.embed(dim - 1, walls, dim, part)
+        _set_sizes(gmsh, outline.corners, outline.sizes)
+        gmsh.model.mesh.generate(dim)
+        tags, coordinates, _ = gmsh.model.mesh.getNodes()
+        blocks = [
+            gmsh.model.mesh.getElementsByType(_GMSH_SIMPLEX[dim], part + 1)[1].reshape(-1, dim + 1)
+            for part in range(len(outline.borders))
+        ]
+    order = np.argsort(tags)
+    points = coordinates.reshape(-1, 3)[order, :dim]
+    return points, [np.searchsorted(tags[order], block) for block in blocks]
+
+
+def _add_surfaces(gmsh: ModuleType, outline: Outline) -> None:
+    geo = gmsh.model.geo
+    for tag, (x, y) in enumerate(outline.points.tolist(), start=1):
+        geo.addPoint(x, y, 0, tag=tag)
+    for tag, (a, b) in zip(outline.walls.tolist(), (outline.facets + 1).tolist(), strict=True):
+        geo.addLine(a, b, tag)
+        geo.mesh.setTransfiniteCurve(tag, 2)
+    for part, loops in enumerate(outline.borders, start=1):
+        geo.addPlaneSurface([geo.addCurveLoop(loop) for loop in loops], part)
+
+
+def _add_volumes(gmsh: ModuleType, outline: Outline) -> None:
+    geo, mesh = gmsh.model.geo, gmsh.model.mesh
+    tags, nodes = np.unique(outline.walls), np.arange(len(outline.points)) + 1
+    for tag in tags:
+        gmsh.model.addDiscreteEntity(2, tag)
+    mesh.addNodes(2, tags[0], nodes, outline.points.ravel())
+    for tag in tags:
+        mesh.addElementsByType(tag, 2, [], nodes[outline.facets[outline.walls == tag]].ravel())
+    mesh.reclassifyNodes()
+    for part, shells in enumerate(outline.borders, start=1):
+        geo.addVolume([geo.addSurfaceLoop(shell) for shell in shells], part)
+
+
+def _set_sizes(gmsh: ModuleType, corners: Floats, sizes: Floats) -> None:
+    count, _, dim = corners.shape
+    in_space = np.pad(corners, ((0, 0), (0, 0), (0, 3 - dim)))
+    table = np.hstack([in_space.mT.reshape(count, -1), sizes])
+    view = gmsh.view.add("sizes")
+    gmsh.view.addListData(view, "ST" if dim == 2 else "SS", count, table.ravel())
+    field = gmsh.model.mesh.field.add("PostView")
+    gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
+    gmsh.model.mesh.field.setAsBackgroundMesh(field)
