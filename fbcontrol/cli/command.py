@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     with exit_on_failure(comm):
         arguments = _parser().parse_args(sys.argv[1:] if argv is None else argv)
         if arguments.command == "mesh":
-            lines = _describe_mesh(arguments.file, arguments.h)
+            lines = _describe_mesh(arguments.file, arguments.h, arguments.facets)
         elif arguments.command == "plot":
             lines = from_root(comm, lambda: _plot(arguments.folder))
         elif arguments.name is None:
@@ -47,13 +47,14 @@ def _parser() -> Parser:
     mesh = commands.add_parser("mesh", help="print a mesh's cells, groups and quality")
     mesh.add_argument("file", type=Path, help=".msh, .xdmf, or .geo (a script, which is run)")
     mesh.add_argument("--h", type=float, help="cell size, for a .geo file")
+    mesh.add_argument("--facets", type=Path, help="a second .xdmf file, with the facet tags")
     plot = commands.add_parser("plot", help="draw the pictures of a result folder again")
     plot.add_argument("folder", type=Path)
     return parser
 
 
-def _describe_mesh(path: Path, h: float | None) -> list[str]:
-    domain = read_mesh(path, h=h)
+def _describe_mesh(path: Path, h: float | None, facets: Path | None) -> list[str]:
+    domain = read_mesh(path, h=h, facets=facets)
     volume, quality, data = domain.volume(), domain.min_quality(), domain.gather()
     if domain.comm.rank != 0:
         return []

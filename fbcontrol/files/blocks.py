@@ -1,6 +1,5 @@
 """From the blocks of elements in a mesh file to one checked mesh."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from fbcontrol.errors import InputError, position
 from fbcontrol.files.mesh_data import MeshData
 
 MAX_CELLS = 20_000_000
+MAX_MEGABYTES = 2000
 
 _FLAT = 1e-10  # A coordinate that varies less than this, relative to the others, is constant.
 _DEGREES = {
@@ -36,11 +36,12 @@ _VTK = _GMSH | {
     ("tetrahedron", 2): [0, 1, 2, 3, 9, 8, 5, 7, 6, 4],
     ("hexahedron", 2): [*_CUBE, *_VTK_EDGES, 24, 22, 20, 21, 23, 25, 26],
 }
-_TO_BASIX = {"gmsh": _GMSH, "vtk": _VTK}
+TO_BASIX = {"gmsh": _GMSH, "vtk": _VTK}
 """The columns that put the nodes of a cell in Basix's order, where a format has another."""
 
 type Group = int | str
 type GroupNames = Mapping[tuple[int, Group], str]
+"""The groups that a file declares, by dimension and number. One without a name has ""."""
 
 
 @dataclass(frozen=True)
@@ -77,27 +78,27 @@ def split_by_group(cell_type: str, nodes: Indices, numbers: Indices) -> dict[int
 
 
 def mesh_from_blocks(
-    points: Floats, blocks: Sequence[Block], names: GroupNames, node_order: str
+    points: Floats, blocks: Sequence[Block], names: GroupNames, node_order: str, notes: list[str]
 ) -> MeshData:
     """Make the elements of highest dimension the cells, and those just below them the facets.
 
     Args:
         points: All node positions of the file, used or not.
         blocks: All elements of the file. One element may be in several blocks.
-        names: The names of groups, by dimension and number.
+        names: The groups that the file declares.
         node_order: Whose order the nodes of an element are in: "gmsh" or "vtk".
+        notes: Gains what the user should be warned of.
     """
     blocks = [block for block in blocks if len(block.nodes) > 0]
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0:
         raise InputError("there are no cells. Mesh the geometry before saving it.")
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
-        raise InputError("an element refers to a node that is not in the file.")
+    check_nodes(points, blocks)
 
     cell_blocks = [block for block in blocks if block.dim == dim]
     cell_type, degree = _kind(cell_blocks)
     cells, subdomains = _merged_cells(cell_blocks)
-    cells = cells[:, _TO_BASIX[node_order].get((cell_type, degree), slice(None))]
+    cells = cells[:, TO_BASIX[node_order].get((cell_type, degree), slice(None))]
     used = np.flatnonzero(np.bincount(cells.ravel()))
     renumbered = np.full(len(points), -1)
     renumbered[used] = np.arange(len(used))
@@ -108,7 +109,11 @@ def mesh_from_blocks(
         for block in blocks
         if block.dim == dim - 1 and block.groups
     ]
-    boundaries = _boundaries(points, cells, cell_type, facet_blocks)
+    boundaries, strays = _boundaries(points, cells, cell_type, facet_blocks)
+    for group in strays:
+        name = names.get((dim - 1, group)) or group
+        notes.append(f"boundary {name!r} has facets that belong to no cell; they are left out.")
+    notes += _empty_groups(blocks, names, dim)
     subdomains_by_name, subdomain_numbers = _named(subdomains, names, dim)
     boundaries_by_name, boundary_numbers = _named(boundaries, names, dim - 1)
     return MeshData(
@@ -121,6 +126,39 @@ def mesh_from_blocks(
         subdomain_numbers,
         boundary_numbers,
     )
+
+
+def check_nodes(points: Floats, blocks: Sequence[Block]) -> None:
+    """Raise InputError unless all nodes of the blocks are rows of `points`."""
+    if any(((block.nodes < 0) | (block.nodes >= len(points))).any() for block in blocks):
+        raise InputError("an element refers to a node that is not in the file.")
+
+
+def cell_facets(cells: Indices, cell_type: str) -> Indices:
+    """The vertices of the facets of all cells, one cell after the other."""
+    local = np.array(basix.topology(basix.CellType[cell_type])[-2])
+    return cells[:, local].reshape(-1, local.shape[1])
+
+
+def lies_flat(points: Floats, dim: int) -> bool:
+    """Whether all coordinates but the first `dim` are constant."""
+    extent = np.ptp(points, axis=0)
+    return not (extent[dim:] > _FLAT * extent.max()).any()
+
+
+def _empty_groups(blocks: Sequence[Block], names: GroupNames, dim: int) -> list[str]:
+    """A note on the declared groups of cells or facets that no element belongs to, if any."""
+    filled = {(block.dim, group) for block in blocks for group in block.groups}
+    empty = [key for key in names if key[0] >= dim - 1 and key not in filled]
+    if not empty:
+        return []
+    listed = ", ".join(repr(names[key] or key[1]) for key in empty)
+    advice = (
+        "Check that their entities exist and are meshed; Boolean operations renumber them."
+        if filled
+        else "In version 2.2, gmsh drops all groups if Mesh.SaveAll is set. Save it in 4.1."
+    )
+    return [f"these groups have no elements, and are left out: {listed}. {advice}"]
 
 
 def _kind(blocks: Sequence[Block]) -> tuple[str, int]:
@@ -144,7 +182,7 @@ def _kind(blocks: Sequence[Block]) -> tuple[str, int]:
     return cell_type, _DEGREES[cell_type][size]
 
 
-def _first_copies(vertices: Indices) -> Indices:
+def first_copies(vertices: Indices) -> Indices:
     """For each row, the first row that holds the same vertices in any order."""
     keys = np.sort(vertices, axis=1)
     order = np.lexsort(keys.T)
@@ -158,7 +196,7 @@ def _first_copies(vertices: Indices) -> Indices:
 def _merged_cells(blocks: Sequence[Block]) -> tuple[Indices, dict[Group, list[Indices]]]:
     """Each cell once, in the order of the file, and the cells of each group."""
     stored = Block(blocks[0].cell_type, np.concatenate([block.nodes for block in blocks]))
-    kept, rows = np.unique(_first_copies(stored.vertices), return_inverse=True)
+    kept, rows = np.unique(first_copies(stored.vertices), return_inverse=True)
     if len(kept) > MAX_CELLS:
         raise InputError(f"there are {len(kept):,} cells, and the limit is {MAX_CELLS:,}.")
     groups = defaultdict(list)
@@ -179,8 +217,7 @@ def _flattened(points: Floats, dim: int) -> Floats:
         raise InputError("a node has a coordinate that is NaN, infinite or beyond 1e100.")
     if points.shape[1] < dim:
         raise InputError(f"the cells are {dim}D, but nodes have {points.shape[1]} coordinates.")
-    extent = np.ptp(points, axis=0)
-    if (extent[dim:] > _FLAT * extent.max()).any():
+    if not lies_flat(points, dim):
         what, place, whole = {
             1: ("a curve in 2D or 3D", "on the x axis", "Surface"),
             2: ("a surface in 3D", "in the xy plane", "Volume"),
@@ -194,29 +231,30 @@ def _flattened(points: Floats, dim: int) -> Floats:
 
 def _boundaries(
     points: Floats, cells: Indices, cell_type: str, blocks: Sequence[Block]
-) -> dict[Group, list[Indices]]:
-    """The facets of each group, with vertices in the order that their first cell gives them."""
-    local = np.array(basix.topology(basix.CellType[cell_type])[-2])
-    facets = cells[:, local].reshape(-1, local.shape[1])
+) -> tuple[dict[Group, list[Indices]], list[Group]]:
+    """The facets of each group, and the groups that also have facets of no cell.
+
+    The vertices of a facet are in the order that its first cell gives them.
+    """
+    facets = cell_facets(cells, cell_type)
     if any(block.nodes.shape[1] != facets.shape[1] for block in blocks):
         raise InputError(f"a boundary has elements that cannot be facets of {cell_type} cells.")
-    first = _first_copies(np.concatenate([facets, *(block.nodes for block in blocks)]))
+    first = first_copies(np.concatenate([facets, *(block.nodes for block in blocks)]))
     sharing = np.bincount(first[: len(facets)])
     if sharing.max() > 2:
         raise InputError(
             f"cells overlap near {position(points[facets[sharing.argmax()]].mean(axis=0))}, where "
             f"{sharing.max()} share one facet. Remove the overlap from the geometry."
         )
-    groups = defaultdict(list)
+    groups, strays = defaultdict(list), []
     for block, rows in zip(blocks, _by_block(first[len(facets) :], blocks), strict=True):
         found = rows[rows < len(facets)]
         for group in block.groups:
-            if len(found) < len(rows):
-                message = f"Boundary {group} has facets that belong to no cell; they are left out."
-                warnings.warn(message, stacklevel=1)
+            if len(found) < len(rows) and group not in strays:
+                strays.append(group)
             if len(found) > 0:
                 groups[group].append(facets[found])
-    return groups
+    return groups, strays
 
 
 def _named(

@@ -7,38 +7,36 @@ import hashlib
 import os
 import re
 import subprocess
-import sys
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from fbcontrol.errors import InputError, RunError
+from fbcontrol.files import programs
 from fbcontrol.files.blocks import MAX_CELLS
 from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.files.msh import read_msh
+from fbcontrol.files.msh_sections import read_sections
 from fbcontrol.files.paths import atomic
 
-_MESHER = Path(__file__).with_name("geo_mesher.py")
 _REACHES_OUT = re.compile(rb"Include|Merge|File|Import|System|Onelab|Plugin|Get|Rand|Today|Save")
 _MOST_CACHED_BYTES = 10**7
 
 
-def read_geo(path: Path, h: float | None) -> MeshData:
-    """Run a geometry script and mesh what it describes, with cells of size `h` if that is given."""
-    cached = _cache_entry(path, h)
-    if cached and cached.exists():
-        with suppress(InputError, OSError):
-            return read_msh(cached)
-    with TemporaryDirectory(prefix="fbcontrol-") as folder:
-        mesh = Path(folder) / "mesh.msh"
-        _run_gmsh(path, mesh, h)
-        if cached and mesh.stat().st_size <= _MOST_CACHED_BYTES:
-            with suppress(RunError, OSError):
-                cached.parent.mkdir(parents=True, exist_ok=True)
-                with atomic(cached) as scratch:
-                    scratch.write_bytes(mesh.read_bytes())
-        return read_msh(mesh)
+def read_geo(path: Path, h: float | None, notes: list[str]) -> MeshData:
+    """Run a geometry script and mesh what it describes, with cells of size `h` if that is given.
+
+    What the user should be warned of is added to `notes`.
+    """
+    entry = _cache_entry(path, h)
+    content = _load(entry) if entry else None
+    if content is None:
+        content = _run_gmsh(path, h)
+        if entry and len(content) <= _MOST_CACHED_BYTES:
+            _store(entry, content)
+    notes += read_sections(content)["Notes"].decode().splitlines()
+    return read_msh(content, notes)
 
 
 def _cache_entry(path: Path, h: float | None) -> Path | None:
@@ -46,23 +44,50 @@ def _cache_entry(path: Path, h: float | None) -> Path | None:
     script, gmsh = path.read_bytes(), find_spec("gmsh")
     if _REACHES_OUT.search(script) or not gmsh or not gmsh.origin:
         return None
-    programs = [(Path(file).stat().st_mtime, file) for file in (gmsh.origin, _MESHER)]
-    key = hashlib.sha1(repr((script, h, programs)).encode()).hexdigest()
+    mesher = [Path(gmsh.origin), *sorted(Path(__file__).parent.glob("geo_*.py"))]
+    versions = [(file.stat().st_mtime, str(file)) for file in mesher]
+    key = hashlib.sha1(repr((script, h, versions)).encode()).hexdigest()
     return Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "fbcontrol", f"{key}.msh")
 
 
-def _run_gmsh(script: Path, mesh: Path, h: float | None) -> None:
-    arguments = [str(script.absolute()), str(mesh), str(float(h or 0)), str(MAX_CELLS)]
-    run = subprocess.run(
-        [sys.executable, "-P", _MESHER, *arguments],
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        encoding="utf-8",
-        errors="replace",
-    )
-    if run.returncode > 0 and run.stderr.strip():
-        raise InputError(run.stderr.strip().splitlines()[-1])
-    if run.returncode != 0:
-        raise InputError("gmsh crashed or ran out of memory. Check the geometry, or raise h.")
-    if not mesh.exists():
-        raise InputError("the script ends gmsh. Remove its Exit command.")
+def _sealed(content: bytes) -> bytes:
+    return content + f"$Checksum\n{hashlib.sha1(content).hexdigest()}\n$EndChecksum\n".encode()
+
+
+def _load(entry: Path) -> bytes | None:
+    """What was stored, unless it is missing or damaged."""
+    try:
+        stored = entry.read_bytes()
+    except OSError:
+        return None
+    content = stored.rpartition(b"$Checksum\n")[0]
+    return content if stored == _sealed(content) else None
+
+
+def _store(entry: Path, content: bytes) -> None:
+    with suppress(RunError, OSError):
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        with atomic(entry) as scratch:
+            scratch.write_bytes(_sealed(content))
+
+
+def _run_gmsh(script: Path, h: float | None) -> bytes:
+    """The .msh file that `geo_mesher` makes."""
+    with TemporaryDirectory(prefix="fbcontrol-") as folder:
+        mesh = Path(folder) / "mesh.msh"
+        arguments = script.absolute(), mesh, float(h or 0), MAX_CELLS
+        run = subprocess.run(
+            programs.command("fbcontrol.files.geo_mesher", *arguments),
+            env=programs.environment(),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
+        )
+        if run.returncode > 0 and run.stderr.strip():
+            raise InputError(run.stderr.strip().splitlines()[-1])
+        if run.returncode != 0:
+            raise InputError("gmsh crashed or ran out of memory. Check the geometry, or raise h.")
+        if not mesh.exists():
+            raise InputError("the script ends gmsh. Remove its Exit command.")
+        return mesh.read_bytes()

@@ -1,96 +1,117 @@
-"""The program that meshes a script: geo_mesher.py SCRIPT MESH H MAX_CELLS, with H = 0 for none.
+"""The program that meshes a script. Its arguments are SCRIPT MESH H MAX_CELLS; H = 0 is for none.
 
-It imports nothing from fbcontrol, so that it starts quickly and stays out of MPI.
+It writes a .msh file that ends in a section $Notes, with a line for each thing to warn of.
 """
 
 import math
-import os
-import re
 import resource
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import gmsh
+import numpy as np
 
-_COMMENT = re.compile(rb"//[^\n]*|/\*.*?\*/", re.DOTALL)
-_DECLARES_H = re.compile(rb"DefineConstant\s*\[[^;]*\bh\s*=|Exists\s*\(\s*h\s*\)")
-_SIMPLICES_PER_CUBE = {1: 1.0, 2: 2.3, 3: 4.6}  # What gmsh makes of a cube of the mesh size.
-_BYTES_PER_CELL = 1000
-_MEMORY = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-_NO_SIZE = 1e22  # What gmsh reports for a size that is not set.
+from fbcontrol.files import geo_model
+from fbcontrol.files.geo_model import Mesh
+from fbcontrol.files.geo_scaling import Job, scaled_mesh, with_note
+from fbcontrol.files.geo_script import Script
+
 _GRADING = 3  # How many times h a script's cells are taken to be, if nothing else bounds them.
 
 
-def mesh_script(script: Path, mesh: Path, h: float, max_cells: int) -> None:
-    """Mesh the geometry in its top dimension, and save it with its groups."""
-    gmsh.initialize(readConfigFiles=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.option.setNumber("General.NumThreads", 1)
-    if h:
-        gmsh.parser.setNumber("h", [h])
-    # Opened directly, a script without a final newline silently loses the rest of its last line.
-    wrapper = mesh.with_suffix(".geo")
-    wrapper.write_bytes(b'Include "' + bytes(script) + b'";\n')
-    gmsh.merge(str(wrapper))
-    dim = gmsh.model.getDimension()
-    if dim < 1:
-        sys.exit("the script describes no curve, surface or volume.")
+def mesh_script(job: Job) -> Mesh:
+    """Mesh the geometry in its top dimension."""
+    if not job.h:
+        return _as_written(job, 0)
+    mesh = _by_its_own_h(job) if job.script.declares_h else _scaled(job)
+    if job.script.saves:  # Its files should not be those of a trial.
+        geo_model.run_script(job.script.path, job.folder, {"h": job.h})
+    return mesh
 
-    if h and not _DECLARES_H.search(_COMMENT.sub(b"", script.read_bytes())):
-        gmsh.model.mesh.clear()
-        for name, value in {"Min": h, "Max": h, "Factor": 1}.items():
-            gmsh.option.setNumber(f"Mesh.MeshSize{name}", value)
-    if len(gmsh.model.mesh.getElementTypes(dim)) == 0:
-        _check_size(dim, h, max_cells)
+
+def _as_written(job: Job, h: float) -> Mesh:
+    dim = geo_model.run_script(job.script.path, job.folder, {"h": h} if h else {})
+    if not geo_model.is_meshed(dim):
+        size = geo_model.size_range()[1]
+        size = _GRADING * h if h and size == math.inf else size
+        geo_model.check_size(geo_model.uniform_cells(dim, size), dim, size, job.max_cells)
         gmsh.model.mesh.generate(dim)
-
-    save_all = not gmsh.model.getPhysicalGroups(dim)
-    for name, value in {"SaveAll": save_all, "MshFileVersion": 4.1, "Binary": 1}.items():
-        gmsh.option.setNumber(f"Mesh.{name}", value)
-    gmsh.write(str(mesh))
+    return geo_model.take_mesh(dim, job.folder)
 
 
-def _check_size(dim: int, h: float, max_cells: int) -> None:
-    """Refuse a mesh that plainly has too many cells, before time is spent on it."""
-    limit = min(max_cells, _MEMORY // _BYTES_PER_CELL)
-    size = _largest_size(_GRADING * h or _NO_SIZE)
-    measure = sum(_measure(dim, tag) for _, tag in gmsh.model.getEntities(dim))
-    if _SIMPLICES_PER_CUBE[dim] * measure > limit * size**dim:
-        smallest = (_SIMPLICES_PER_CUBE[dim] * measure / limit) ** (1 / dim)
-        sys.exit(
-            f"the mesh size is too small: memory and the size limit allow {limit:,} cells. "
-            f"Choose h above {smallest:.2g}."
+def _scaled(job: Job) -> Mesh:
+    try:
+        return scaled_mesh(job)
+    except Exception as error:
+        if not job.script.needs_copy:
+            raise
+        return with_note(
+            _as_written(job, job.h),
+            f"h = {job.h:g} is ignored, since the script cannot be scaled ({_cause(error)}). "
+            "Write its sizes and counts in terms of DefineConstant[h = ...].",
         )
 
 
-def _largest_size(default: float) -> float:
-    """The largest mesh size that the options and the sizes at points allow, if they bound it."""
-    size = gmsh.option.getNumber("Mesh.MeshSizeMax")
-    corners = gmsh.model.getBoundary(gmsh.model.getEntities(1), combined=False, oriented=False)
-    at_corners = gmsh.model.mesh.getSizes(corners)
-    if gmsh.option.getNumber("Mesh.MeshSizeFromPoints") and min(at_corners, default=0) > 0:
-        size = min(size, max(*at_corners, gmsh.option.getNumber("Mesh.MeshSizeMin")))
-    return (size if size < _NO_SIZE else default) * gmsh.option.getNumber("Mesh.MeshSizeFactor")
+def _by_its_own_h(job: Job) -> Mesh:
+    """The mesh of a script that declares h. A second one at 2 h shows what h does there."""
+    mesh = _as_written(job, job.h)
+    try:
+        reshaped, coarse = _shape_depends_on_h(job), _as_written(job, 2 * job.h)
+    except (Exception, SystemExit):  # The script need not work for any other h.
+        return mesh
+    if reshaped:
+        return with_note(
+            mesh,
+            f"its variable h, now {job.h:g}, changes the shape of the geometry. "
+            "If that is not the mesh size, give it another name.",
+        )
+    if coarse.cells == mesh.cells:
+        scaled = _scaled(job)
+        better = job.misfit(scaled) < job.misfit(mesh) / 1.01
+        return scaled if better else replace(mesh, notes=scaled.notes)
+    fixed = [
+        str(tag)
+        for tag, (edges, longest) in mesh.curves.items()
+        if edges == coarse.curves.get(tag, [0])[0] and (edges > 1 or longest > 1.5 * job.h)
+    ]
+    if fixed and job.script.has_counts:
+        return with_note(
+            mesh,
+            f"h does not refine all of it: the cells along curve {fixed[0]} stay as they are. "
+            "Write the counts of Transfinite curves and of Layers in terms of h.",
+        )
+    return mesh
 
 
-def _measure(dim: int, tag: int) -> float:
-    """The measure of an entity, or of its bounding box if it is not from OpenCASCADE."""
-    if (dim, tag) in gmsh.model.occ.getEntities(dim):
-        return gmsh.model.occ.getMass(dim, tag)
-    box = gmsh.model.getBoundingBox(dim, tag)
-    return math.prod(sorted(box[axis + 3] - box[axis] for axis in range(3))[-dim:])
+def _shape_depends_on_h(job: Job) -> bool:
+    job.outline(job.h)
+    before = geo_model.extent()
+    job.outline(2 * job.h)
+    return np.abs(geo_model.extent() - before).max() > 1e-6 * np.ptp(before, axis=0).max()
+
+
+def _cause(error: Exception) -> str:
+    return " ".join(str(error).split()) or "out of memory?"
 
 
 def _limit_memory() -> None:
     """Fail alone, where the estimate was too low, before the whole machine runs out."""
     soft, hard = resource.getrlimit(resource.RLIMIT_AS)
     if sys.platform == "linux" and soft == resource.RLIM_INFINITY:
-        resource.setrlimit(resource.RLIMIT_AS, (max(_MEMORY * 3 // 4, 4 * 10**9), hard))
+        resource.setrlimit(resource.RLIMIT_AS, (max(geo_model.MEMORY * 3 // 4, 4 * 10**9), hard))
+
+
+def main(script: Path, output: Path, h: float, max_cells: int) -> None:
+    """Write the mesh, or exit with the cause of the failure."""
+    _limit_memory()
+    try:
+        mesh = mesh_script(Job(Script(script), h, output.parent, max_cells))
+    except Exception as error:
+        sys.exit(f"gmsh failed: {_cause(error)}")
+    notes = "\n".join(["$Notes", *mesh.notes, "$EndNotes\n"])
+    output.write_bytes(mesh.content + notes.encode(errors="replace"))
 
 
 if __name__ == "__main__":
-    _limit_memory()
-    try:
-        mesh_script(Path(sys.argv[1]), Path(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]))
-    except Exception as error:
-        sys.exit(f"gmsh failed: {' '.join(str(error).split()) or 'out of memory?'}")
+    main(Path(sys.argv[1]), Path(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]))

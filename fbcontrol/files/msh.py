@@ -4,19 +4,18 @@ gmsh itself is not asked to read these files: it runs one that does not look lik
 script, and likewise any FILE.opt beside it.
 """
 
-import codecs
 import re
+import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.errors import InputError
 from fbcontrol.files.blocks import Block, GroupNames, mesh_from_blocks, split_by_group
 from fbcontrol.files.mesh_data import MeshData
+from fbcontrol.files.msh_sections import Layout, Numbers, read_layout, read_sections, whole
 
 # The cell type and the number of nodes of each of gmsh's element types.
 _ELEMENTS = {
@@ -33,107 +32,37 @@ _ELEMENTS = {
     }.items()
     for number, size in sizes.items()
 }
-_SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _NAME = re.compile(rb'^\s*(\d)\s+(\d{1,10})\s+"(.*)"', re.MULTILINE)
 _RUN = 4096  # How many elements of version 2 are examined at once.
 
 type _EntityGroups = dict[tuple[int, int], tuple[int, ...]]
 
 
-@dataclass(frozen=True)
-class _Layout:
-    version: int
-    binary: bool
-    byte_order: str
-    size_bytes: int
-
-
-class _Numbers:
-    """The numbers of one section, taken in order, from text or from binary data."""
-
-    def __init__(self, body: bytes, layout: _Layout) -> None:
-        self._layout = layout
-        self._body = body
-        self._text = None if layout.binary else np.fromstring(body, sep=" ")
-        self._position = 0
-
-    def _take(self, code: str, count: int) -> NDArray:
-        if not 0 <= count <= len(self._body):
-            raise ValueError("a count is out of range")
-        if self._text is None:
-            values = np.frombuffer(
-                self._body, self._layout.byte_order + code, count, self._position
-            )
-            self._position += values.nbytes
-            return values
-        self._position += count
-        return self._text[self._position - count : self._position].reshape(count)
-
-    def floats(self, count: int) -> Floats:
-        return self._take("f8", count).astype(np.float64)
-
-    def ints(self, count: int) -> Indices:
-        return _whole(self._take("i4", count))
-
-    def sizes(self, count: int) -> Indices:
-        return _whole(self._take(f"i{self._layout.size_bytes}", count))
-
-    def size(self) -> int:
-        return self.sizes(1).item()
-
-
-def read_msh(path: Path) -> MeshData:
-    """Read the cells and physical groups of a .msh file."""
-    sections = _sections(path.read_bytes())
+def read_msh(content: bytes, notes: list[str]) -> MeshData:
+    """Read the cells and physical groups of a .msh file, and add to `notes` what is left out."""
+    sections = read_sections(content)
     try:
-        layout = _layout(sections["MeshFormat"])
-        read = _read_version_2 if layout.version == 2 else _read_version_4
-        tags, points, blocks = read(sections, layout)
+        layout = read_layout(sections["MeshFormat"])
+        groups = _groups(sections, layout)
+        if layout.version == 2:
+            tags, points, blocks = _read_version_2(sections, layout)
+        else:
+            tags, points, blocks = _read_version_4(sections, layout, groups)
     except InputError:
         raise
-    except (ValueError, LookupError) as error:
+    except (ValueError, LookupError, struct.error) as error:
         raise InputError(
             "the file is damaged: its sections do not hold the numbers that they announce. "
             "Save it from gmsh again."
         ) from error
-    names = _names(sections.get("PhysicalNames", b""))
-    return mesh_from_blocks(points, _with_rows(blocks, tags), names, "gmsh")
-
-
-def _sections(content: bytes) -> dict[str, bytes]:
-    """What stands between each $Name and its $EndName."""
-    content = content.removeprefix(codecs.BOM_UTF8)
-    sections: dict[str, bytes] = {}
-    position = 0
-    while match := _SECTION.match(content, position):
-        name, closing = match[1].decode(), b"$End" + match[1]
-        end = content.find(closing, match.end())
-        if end < 0:
-            raise InputError(f"the file is cut short inside ${name}. Save or copy it again.")
-        if name in sections and name in ("Nodes", "Elements"):
-            raise InputError(f"there are several ${name} sections. Save it from gmsh again.")
-        sections[name] = content[match.end() : end]
-        position = end + len(closing)
-    if "MeshFormat" not in sections:
-        raise InputError(
-            "this is not a gmsh mesh, which starts with $MeshFormat. Save it from gmsh in version "
-            "4.1 or 2.2. A geometry script must have the ending .geo."
+    if sections.get("Periodic", b"").strip(b"0\0 \t\r\n"):
+        notes.append(
+            "its periodicity is ignored: periodic conditions are not supported, and the paired "
+            "sides are separate boundaries. Give each a condition, or remove the periodicity."
         )
-    for name in ("Nodes", "Elements"):
-        if name not in sections:
-            raise InputError(f"there is no ${name} section. Mesh the geometry and save it again.")
-    return sections
-
-
-def _layout(body: bytes) -> _Layout:
-    line, _, one = body.partition(b"\n")
-    version, binary, size_bytes = map(float, line.split())
-    if version not in (2, 2.1, 2.2, 4.1):
-        raise InputError(f"version {version:g} is not supported. Save it in version 4.1 or 2.2.")
-    if size_bytes not in (4, 8):
-        raise ValueError("unknown size of size_t")
-    byte_order = ">" if one.startswith(b"\0\0\0\1") else "<"
-    return _Layout(int(version), bool(binary), byte_order, int(size_bytes))
+    unnamed: GroupNames = {(dim, n): "" for (dim, _), numbers in groups.items() for n in numbers}
+    names = {**unnamed, **_names(sections.get("PhysicalNames", b""))}
+    return mesh_from_blocks(points, _with_rows(blocks, tags), names, "gmsh", notes)
 
 
 def _names(body: bytes) -> GroupNames:
@@ -143,15 +72,6 @@ def _names(body: bytes) -> GroupNames:
     except UnicodeDecodeError:
         encoding = "latin-1"
     return {(int(dim), int(tag)): name.decode(encoding) for dim, tag, name in _NAME.findall(body)}
-
-
-def _whole(values: NDArray) -> Indices:
-    if (
-        values.dtype.kind == "f"
-        and not ((np.abs(values) < 2**53) & (values == values.round())).all()
-    ):
-        raise ValueError("a whole number was expected")
-    return values.astype(np.int64)
 
 
 def _element(number: int) -> tuple[str, int]:
@@ -177,22 +97,18 @@ def _with_rows(blocks: list[Block], tags: Indices) -> list[Block]:
 
 
 def _read_version_2(
-    sections: dict[str, bytes], layout: _Layout
+    sections: dict[str, bytes], layout: Layout
 ) -> tuple[Indices, Floats, list[Block]]:
-    count, _, body = sections["Nodes"].partition(b"\n")
-    if layout.binary:
-        record = [("tag", layout.byte_order + "i4"), ("x", layout.byte_order + "f8", 3)]
-        nodes = np.frombuffer(body[: 28 * int(count)], record)
-        tags, points = nodes["tag"], nodes["x"]
+    if "Nodes" in sections:
+        table = _plain_nodes(sections["Nodes"], layout)
     else:
-        table = np.fromstring(body, sep=" ").reshape(int(count), 4)
-        tags, points = table[:, 0], table[:, 1:]
+        table = _parametric_nodes(sections["ParametricNodes"], layout)
 
     count, _, body = sections["Elements"].partition(b"\n")
     if layout.binary:
         runs = _binary_runs(np.frombuffer(body, layout.byte_order + "i4", len(body) // 4))
     else:
-        runs = _text_runs(_whole(np.fromstring(body, sep=" ")))
+        runs = _text_runs(whole(np.fromstring(body, sep=" ")))
     blocks = []
     for number, rows in runs:
         cell_type, size = _element(number)
@@ -201,7 +117,30 @@ def _read_version_2(
             blocks.append(block if group else replace(block, groups=()))
     if sum(len(block.nodes) for block in blocks) != int(count):
         raise ValueError("elements are missing")
-    return _whole(tags), points.astype(np.float64), blocks
+    return whole(table[:, 0]), table[:, 1:], blocks
+
+
+def _plain_nodes(section: bytes, layout: Layout) -> Floats:
+    """The tag and the three coordinates of each node of version 2."""
+    count, _, body = section.partition(b"\n")
+    if not layout.binary:
+        return np.fromstring(body, sep=" ").reshape(int(count), 4)
+    record = [("tag", layout.byte_order + "i4"), ("x", layout.byte_order + "f8", 3)]
+    nodes = np.frombuffer(body[: 28 * int(count)], record)
+    return np.column_stack([nodes["tag"], nodes["x"]])
+
+
+def _parametric_nodes(section: bytes, layout: Layout) -> Floats:
+    """The same, where each node goes on with its entity, and its place on a curve or surface."""
+    count, _, body = section.partition(b"\n")
+    if not layout.binary:
+        return np.loadtxt(body.splitlines(), usecols=range(4), ndmin=2).reshape(int(count), 4)
+    record, rows, position = struct.Struct(layout.byte_order + "i3d2i"), [], 0
+    for _ in range(int(count)):
+        *row, dim, _ = record.unpack_from(body, position)
+        rows.append(row)
+        position += record.size + (8 * dim if dim in (1, 2) else 0)
+    return np.reshape(rows, (-1, 4))
 
 
 def _alike(values: Indices, width: int, header: slice) -> Indices:
@@ -231,17 +170,9 @@ def _binary_runs(values: Indices) -> Iterator[tuple[int, Indices]]:
 
 
 def _read_version_4(
-    sections: dict[str, bytes], layout: _Layout
+    sections: dict[str, bytes], layout: Layout, groups: _EntityGroups
 ) -> tuple[Indices, Floats, list[Block]]:
-    groups: _EntityGroups = {}
-    if "Entities" in sections:
-        groups |= _entity_groups(_Numbers(sections["Entities"], layout), partitioned=False)
-    if "PartitionedEntities" in sections:
-        groups |= _entity_groups(
-            _Numbers(sections["PartitionedEntities"], layout), partitioned=True
-        )
-
-    numbers = _Numbers(sections["Nodes"], layout)
+    numbers = Numbers(sections["Nodes"], layout)
     tags, points = [np.empty(0, int)], [np.empty((0, 3))]
     for _ in range(numbers.sizes(4)[0]):
         dim, _, parametric = numbers.ints(3).tolist()
@@ -249,7 +180,7 @@ def _read_version_4(
         tags.append(numbers.sizes(count))
         points.append(numbers.floats(count * width).reshape(count, width)[:, :3])
 
-    numbers = _Numbers(sections["Elements"], layout)
+    numbers = Numbers(sections["Elements"], layout)
     blocks = []
     block_count, element_count, _, _ = numbers.sizes(4)
     for _ in range(block_count):
@@ -262,8 +193,16 @@ def _read_version_4(
     return np.concatenate(tags), np.concatenate(points), blocks
 
 
-def _entity_groups(numbers: _Numbers, partitioned: bool) -> _EntityGroups:
-    """The physical groups of each entity, by its dimension and tag."""
+def _groups(sections: dict[str, bytes], layout: Layout) -> _EntityGroups:
+    """The physical groups of each entity of version 4, by its dimension and tag."""
+    groups: _EntityGroups = {}
+    for name, partitioned in {"Entities": False, "PartitionedEntities": True}.items():
+        if layout.version == 4 and name in sections:
+            groups |= _entity_groups(Numbers(sections[name], layout), partitioned)
+    return groups
+
+
+def _entity_groups(numbers: Numbers, partitioned: bool) -> _EntityGroups:
     if partitioned:
         numbers.size()  # Partitions.
         numbers.ints(2 * numbers.size())  # Ghost entities.

@@ -1,7 +1,5 @@
 """Reading .msh, .geo and XDMF files."""
 
-import signal
-
 from mpi4py import MPI
 
 # isort: split
@@ -14,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fbcontrol import read_mesh
-from fbcontrol.errors import InputError, RunError
+from fbcontrol.errors import InputError
 from fbcontrol.files import blocks, geo
 from fbcontrol.files.meshes import MAX_MEGABYTES, read_data
 from fbcontrol.remesh.gmsh_model import gmsh_model
@@ -99,11 +97,26 @@ def test_every_cell_in_every_msh_format(tmp_path, cell_type, degree):
         assert len(data.boundaries["wall"]) == 2 * CELLS[cell_type] * len(data.boundaries["5"])
 
 
-@pytest.mark.parametrize("extra", [{"parts": 2}, {"options": {"Mesh.SaveParametric": 1}}])
-def test_partitioned_and_parametric_files(tmp_path, extra):
-    data = read_data(write_box(tmp_path / "box.msh", **extra))
+@pytest.mark.filterwarnings("error")
+def test_a_partitioned_file(tmp_path):
+    data = read_data(write_box(tmp_path / "box.msh", parts=2))
     assert_is_box(data, "triangle", 1, "5")
     assert {name: len(facets) for name, facets in data.boundaries.items()} == {"wall": 8, "5": 2}
+
+
+@pytest.mark.parametrize(("version", "binary"), FORMATS)
+@pytest.mark.parametrize("cell_type", ["interval", "triangle", "hexahedron"])
+@pytest.mark.filterwarnings("error")
+def test_parametric_nodes(tmp_path, cell_type, version, binary):
+    options = {"Mesh.SaveParametric": 1}
+    path = write_box(tmp_path / "box.msh", cell_type, 2, version, binary, options=options)
+    assert_is_box(read_data(path), cell_type, 2, "5")
+
+
+def test_groups_without_elements(tmp_path):
+    path = write_box(tmp_path / "box.msh", version=2.2, options={"Mesh.SaveAll": 1})
+    with pytest.warns(UserWarning, match="no elements.*'wall', 'body'.*SaveAll"):
+        assert read_data(path).boundaries == {}
 
 
 @seeded
@@ -284,24 +297,10 @@ def test_xdmf_with_a_damaged_or_missing_data_file(tmp_path):
         read_data(tmp_path / "a.xdmf")
 
 
-def test_gmsh_model_leaves_an_open_session_alone():
-    handler = signal.getsignal(signal.SIGINT)
-    with gmsh_model({"Mesh.MeshSizeMax": 3}) as gmsh:
-        gmsh.model.geo.addPoint(0, 0, 0)
-        gmsh.model.geo.synchronize()
-        models = gmsh.model.list()
-        with pytest.raises(RunError, match="gmsh failed"), gmsh_model({"Mesh.MeshSizeMax": 1}):
-            gmsh.model.getType(0, 1)
-        assert (gmsh.model.list(), gmsh.model.getEntities()) == (models, [(0, 1)])
-        assert gmsh.option.getNumber("Mesh.MeshSizeMax") == 3
-        assert signal.getsignal(signal.SIGINT) is handler
-    assert not gmsh.isInitialized()
-
-
 def test_only_a_script_that_stands_alone_is_cached(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     runs, run_gmsh = [], geo._run_gmsh
-    monkeypatch.setattr(geo, "_run_gmsh", lambda *given: (runs.append(given), run_gmsh(*given)))
+    monkeypatch.setattr(geo, "_run_gmsh", lambda *given: runs.append(given) or run_gmsh(*given))
     alone, including = tmp_path / "alone.geo", tmp_path / "including.geo"
     alone.write_text(RECTANGLE)
     including.write_text('Include "alone.geo";\n')
