@@ -13,6 +13,7 @@ from fbcontrol.files.cells import Kind, Row, kind_of, name_to_cell
 from fbcontrol.files.columns import Table
 from fbcontrol.files.csv_layout import lay_out
 from fbcontrol.files.csv_text import split_rows
+from fbcontrol.files.headings import Timing
 from fbcontrol.files.paths import PathLike, atomic, reading
 from fbcontrol.files.spreadsheets import is_workbook, read_sheets
 from fbcontrol.files.time_column import assume_time, find_time, read_times, timing_of
@@ -35,25 +36,12 @@ def read_table(
     """
     with reading(path, MAX_MEGABYTES) as file:
         content = file.read_bytes()
-        if not is_workbook(content):
-            if sheet is not None:
-                raise InputError("this is a text file, which has no sheets. Leave out sheet=.")
-            rows, delimiter = split_rows(content)
-            table = Table(str(path), lay_out(rows, delimiter), "," if delimiter == ";" else ".")
-            if not content.rstrip(b"\0").endswith((b"\n", b"\r")) and _ends_early(
-                table.layout.body
-            ):
-                warn(f"{path}: line {table.lines[-1]} is short, and may have been cut off.")
-            return table
-        tables = {}
-        for name, rows in read_sheets(content, sheet).items():
-            with suppress(InputError):
-                tables[name] = Table(f"{path}, sheet {name!r}", lay_out(rows, ""), ".")
-        if not tables:
-            raise InputError(
-                "there are no rows of numbers. If they are formulas, open the file in a "
-                "spreadsheet program and save it, so that it holds their values."
-            )
+        if is_workbook(content):
+            tables = _sheet_tables(path, content, sheet)
+        elif sheet is None:
+            return _text_table(path, content)
+        else:
+            raise InputError("this is a text file, which has no sheets. Leave out sheet=.")
     names = [name for name, table in tables.items() if suits(table)] or list(tables)
     if len(names) > 1:
         raise InputError(
@@ -61,6 +49,28 @@ def read_table(
             "remove the others, or give its name to read_series or read_outline as sheet=."
         )
     return tables[names[0]]
+
+
+def _sheet_tables(path: PathLike, content: bytes, sheet: str | None) -> dict[str, Table]:
+    """The table on each sheet that has numbers."""
+    tables = {}
+    for name, rows in read_sheets(content, sheet).items():
+        with suppress(InputError):
+            tables[name] = Table(f"{path}, sheet {name!r}", lay_out(rows, ""), ".")
+    if not tables:
+        raise InputError(
+            "there are no rows of numbers. If they are formulas, open the file in a "
+            "spreadsheet program and save it, so that it holds their values."
+        )
+    return tables
+
+
+def _text_table(path: PathLike, content: bytes) -> Table:
+    rows, delimiter = split_rows(content)
+    layout = lay_out(rows, delimiter)
+    if _ends_early(layout.body) and not content.rstrip(b"\0").endswith((b"\n", b"\r")):
+        warn(f"{path}: line {layout.body[-1].line} is short, and may have been cut off.")
+    return Table(str(path), layout, "," if delimiter == ";" else ".")
 
 
 def _ends_early(body: list[Row]) -> bool:
@@ -125,7 +135,8 @@ def _value_column(table: Table, name: str, clock: int | None) -> int:
 
 def _only_value_column(table: Table, clock: int) -> int:
     others = [index for index in table.numeric if index != clock]
-    measured = [i for i in others if not table.counts_rows(i) and not timing_of(table, i)]
+    times = (Timing.TIME, Timing.ELAPSED, Timing.DATE, Timing.TIMESTAMP)
+    measured = [i for i in others if not table.counts_rows(i) and timing_of(table, i) not in times]
     if len(others) == 1 and table.width == 2:
         return others[0]
     if len(measured) == 1:

@@ -202,6 +202,8 @@ def test_what_could_be_misread_is_refused(read, text, cause):
 def test_the_time_does_not_stand_in_for_a_temperature(read):
     with pytest.raises(InputError, match="no column 'T'"):
         read("t,u\n0,1\n1,2", "T")
+    with pytest.raises(InputError, match="name the column"):
+        read("time,t,humidity\n0,20,50\n1,21,51")
 
 
 @pytest.mark.parametrize(
