@@ -6,12 +6,13 @@ from pathlib import Path
 
 import basix
 import numpy as np
-from dolfinx import fem, plot
+from dolfinx import fem
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain
-from fbcontrol.errors import together
+from fbcontrol.errors import together, warn
 from fbcontrol.output import vtk
+from fbcontrol.output.array_names import SUBDOMAIN, distinct
 from fbcontrol.output.folder import SERIES, collection
 from fbcontrol.sweep.simulation import State
 
@@ -39,13 +40,14 @@ class Series:
         piece = self._sampler.sample(state.fields)
         comm = state.domain.comm
         stem = f"{self._run}_{state.step:06d}"
-        sources = [f"{stem}_{rank}.vtu" for rank in range(comm.size)]
+        sources = {rank: f"{stem}_{rank}.vtu" for rank in self._sampler.ranks}
         self._frames[state.time] = self._folder / f"{stem}.pvtu"
 
         def write() -> None:
-            vtk.write_piece(self._folder / sources[comm.rank], piece)
+            if comm.rank in sources:
+                vtk.write_piece(self._folder / sources[comm.rank], piece)
             if comm.rank == 0:
-                vtk.write_index(self._frames[state.time], piece, sources)
+                vtk.write_index(self._frames[state.time], piece, list(sources.values()))
                 vtk.write_collection(self._collection, self._frames)
 
         together(comm, write)
@@ -56,12 +58,16 @@ class _Sampler:
 
     The element is quadratic if the mesh or any field is more than linear, and discontinuous if
     any field is. Fields that are constant on cells become cell data.
+
+    Attributes:
+        domain: The mesh.
+        ranks: Those that own cells.
     """
 
     def __init__(self, domain: Domain, fields: Mapping[str, fem.Function]) -> None:
         self.domain = domain
-        mesh = domain.mesh
-        elements = [part.ufl_element() for _, part in _parts(fields)]
+        mesh, parts = domain.mesh, list(_parts(fields))
+        elements = [part.ufl_element() for _, part in parts]
         nodal = [element for element in elements if element.embedded_superdegree > 0]
         nodal.append(mesh.ufl_domain().ufl_coordinate_element())
         degree = min(2, max(element.embedded_superdegree for element in nodal))
@@ -69,24 +75,31 @@ class _Sampler:
         self._element = ("Lagrange" if continuous else "DG", degree)
         self._nodes = fem.functionspace(mesh, self._element)
         self._count = mesh.topology.index_map(mesh.topology.dim).size_local
-        cells, self._types, _ = plot.vtk_mesh(self._nodes, np.arange(self._count))
-        self._cells = cells.reshape(self._count, self._nodes.dofmap.dof_layout.num_dofs + 1)[:, 1:]
+        self.ranks = np.flatnonzero(domain.comm.allgather(self._count)).tolist()
+        self._cells = self._nodes.dofmap.list[: self._count]
+        self._numbered = len(domain.subdomains) > 1
+        wanted = [name for name, _ in parts]
+        whole = [fields.get(name) is part for name, part in parts]
+        self._names = distinct(wanted, whole, [SUBDOMAIN] if self._numbered else [])
+        for old, new in zip(wanted, self._names, strict=True):
+            if new != old:
+                warn(f"The field {old!r} is written as {new!r}: its name is taken.", domain.comm)
         self._samples: dict[str, fem.Function] = {}
 
     def sample(self, fields: Mapping[str, fem.Function]) -> vtk.Piece:
         """This rank's part of the mesh as it now stands, with the fields' values."""
         points = self._nodes.tabulate_dof_coordinates()
-        piece = vtk.Piece(points, self._cells, self._types, {}, {})
-        for name, part in _parts(fields):
+        piece = vtk.Piece(points, self._cells, self.domain.cell_type, self._element[1], {}, {})
+        for name, (_, part) in zip(self._names, _parts(fields), strict=True):
             if part.ufl_element().embedded_superdegree == 0:
                 values, dofs = self._interpolate(name, part, ("DG", 0))
                 piece.cell_data[name] = values[dofs[:, 0]]
             else:
                 values, dofs = self._interpolate(name, part, self._element)
                 piece.point_data[name] = np.zeros((len(points), values.shape[1]))
-                piece.point_data[name][self._nodes.dofmap.list[: self._count]] = values[dofs]
-        if len(self.domain.subdomains) > 1:
-            piece.cell_data.setdefault("subdomain", self._subdomains())
+                piece.point_data[name][self._cells] = values[dofs]
+        if self._numbered:
+            piece.cell_data[SUBDOMAIN] = self._subdomains()
         return piece
 
     def _interpolate(

@@ -2,6 +2,9 @@
 
 DOLFINx's `VTKFile` writes numbers as text, does not escape names, and says nothing when the
 disk is full. VTK's own writers take seconds to import.
+
+The files are of version 1.0, the last that meshio reads. They hold VTK's linear and quadratic
+cells, since the node order of its Lagrange cells depends on the version.
 """
 
 from base64 import b64encode
@@ -15,16 +18,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbcontrol.arrays import Floats, Indices
+from fbcontrol.files.blocks import TO_BASIX
 from fbcontrol.files.paths import writing
+
+_CELL_TYPES = {
+    "interval": {1: 3, 2: 21},
+    "triangle": {1: 5, 2: 22},
+    "quadrilateral": {1: 9, 2: 28},
+    "tetrahedron": {1: 10, 2: 24},
+    "hexahedron": {1: 12, 2: 29},
+}
 
 
 @dataclass(frozen=True)
 class Piece:
-    """One rank's cells in VTK's node order, and data of shape (points or cells, components)."""
+    """One rank's cells in Basix's node order, and data of shape (points or cells, components)."""
 
     points: Floats
     cells: Indices
-    cell_types: Indices
+    cell_type: str
+    degree: int
     point_data: dict[str, Floats]
     cell_data: dict[str, Floats]
 
@@ -35,16 +48,17 @@ class Piece:
 
 
 def write_piece(path: Path, piece: Piece) -> None:
-    """Write a .vtu file."""
+    """Write a .vtu file. meshio reads it only if there are cells."""
     count, nodes = piece.cells.shape
+    order = np.argsort(TO_BASIX["vtk"].get((piece.cell_type, piece.degree), range(nodes)))
     root, grid = _document("UnstructuredGrid")
     body = SubElement(
         grid, "Piece", NumberOfPoints=str(len(piece.points)), NumberOfCells=str(count)
     )
     cells: dict[str, NDArray[Any]] = {
-        "connectivity": piece.cells.astype(np.int32).reshape(-1, 1),
+        "connectivity": piece.cells[:, order].astype(np.int32).reshape(-1, 1),
         "offsets": nodes * np.arange(1, count + 1, dtype=np.int32)[:, None],
-        "types": piece.cell_types.astype(np.uint8)[:, None],
+        "types": np.full((count, 1), _CELL_TYPES[piece.cell_type][piece.degree], np.uint8),
     }
     for tag, arrays in (piece.sections() | {"Cells": cells}).items():
         section = SubElement(body, tag)
@@ -77,7 +91,7 @@ def write_collection(path: Path, frames: Mapping[float, Path]) -> None:
 
 def _document(kind: str) -> tuple[Element, Element]:
     root = Element(
-        "VTKFile", type=kind, version="2.2", byte_order="LittleEndian", header_type="UInt64"
+        "VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64"
     )
     return root, SubElement(root, kind)
 

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
 from fbcontrol.arrays import Floats
+from fbcontrol.output.array_names import SUBDOMAIN, displaced
 from fbcontrol.output.drawing.style import INK, PALETTE, TARGET, color_scale, literal
 
 _PIXELS = 900
@@ -98,11 +99,10 @@ class Scene:
         plotter = self._plotter = self._plotter or self._new_plotter()
         plotter.clear_actors()
         skin = grid.extract_surface(nonlinear_subdivision=2, algorithm="dataset_surface")
-        data = skin.cell_data if self.color in skin.cell_data else skin.point_data
-        data["color"] = self._values(skin)
         plotter.add_mesh(
             skin,
-            scalars="color",
+            scalars=self._values(skin),
+            preference="cell" if self.color in skin.cell_data else "point",
             cmap=self.scale.cmap,
             clim=self.scale.get_clim(),
             lighting=self.dim == 3,
@@ -126,8 +126,7 @@ class Scene:
         if len(np.unique(cells)) <= _MAX_CELLS_WITH_EDGES:
             yield _borders(skin, cells), {"color": INK, "opacity": 0.22, "line_width": 1.5}
         if self.dim == 2:
-            subdomains = skin.cell_data.get("subdomain", np.zeros(skin.n_cells))
-            yield _borders(skin, subdomains), {"color": INK, "line_width": 4}
+            yield _borders(skin, _subdomains(skin)), {"color": INK, "line_width": 4}
         elif self._target is not None:
             net = pv.StructuredGrid(*np.moveaxis(self._target, -1, 0))
             yield net, {"color": TARGET, "style": "wireframe", "line_width": 2, "opacity": 0.6}
@@ -153,10 +152,17 @@ def _field_name(grid: pv.UnstructuredGrid, wanted: str | None) -> str | None:
     names = [*grid.point_data.keys(), *grid.cell_data.keys()]
     if wanted is None:
         return next(iter(names), None)
-    for name in (wanted, f"{wanted}[0]"):
+    for name in (displaced(wanted), wanted, f"{wanted}[0]"):
         if name in names:
             return name
     raise ValueError(f"there is no field {wanted!r} to colour by, only {', '.join(names)}.")
+
+
+def _subdomains(skin: pv.PolyData) -> Floats:
+    """The number of each cell's subdomain. Without subdomains, a field may have their name."""
+    single = np.zeros(skin.n_cells)
+    numbers = skin.cell_data.get(SUBDOMAIN, single)
+    return numbers if numbers.ndim == 1 and (numbers % 1 == 0).all() else single
 
 
 def _borders(skin: pv.PolyData, labels: Floats) -> pv.PolyData:
