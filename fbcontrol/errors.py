@@ -73,7 +73,7 @@ def agreed(comm: MPI.Comm, values: np.ndarray, what: str) -> np.ndarray:
     if comm.size == 1:
         return values
     first = comm.bcast(values)
-    same = first.shape == values.shape and np.allclose(values, first, rtol=1e-9, atol=0)
+    same = first.shape == values.shape and np.allclose(values, first, 1e-9, 0, equal_nan=True)
     if not comm.allreduce(same, MPI.LAND):
         raise InputError(
             f"{what} differ between the ranks. Give all the same: seed random numbers, "

@@ -25,3 +25,7 @@ if __name__ == "__main__":
 else:
     os.environ.setdefault("UCX_RCACHE_ENABLE", "n")  # See fbcontrol/dependencies.py.
     sys.meta_path.insert(0, _MpiFirst)
+    if os.getpid() == 1:  # A container's first process would ignore SIGTERM until fb.main runs.
+        import signal
+
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped by SIGTERM."))

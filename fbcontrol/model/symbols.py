@@ -21,11 +21,12 @@ _NO_POINT_VALUES = (
 _SYMBOL = "|".join(
     ["Function", "_Constant", "_Unset", *(kind.__name__ for kind in ufl.classes.all_ufl_classes)]
 )
+_UFUNC = "|".join(name for name, value in vars(np).items() if isinstance(value, np.ufunc))
 # What Python, NumPy and UFL say when asked for the value of a symbol.
-_SYMPTOMS = re.compile(
+_SYMPTOMS = (
     rf"\b({_SYMBOL})\.__(float|complex)__ returned|of type ({_SYMBOL}) which has no callable"
-    rf"|(number|, not|type) '?({_SYMBOL})'? *($|doesn't|object cannot)"
-    rf"|'({_SYMBOL})' object (cannot be interpreted|has no attribute '(sin|cos|exp|sqrt|log)')"
+    rf"|(number|, not|type) '?({_SYMBOL})'? *($|doesn't)|for %: '({_SYMBOL})'|Expr.__floordiv__"
+    rf"|'({_SYMBOL})' object (cannot be interpreted|has no attribute '({_UFUNC})')"
     r"|UFL conditions cannot be evaluated as bool|from dtype\('O'\)"
     r"|ufunc '\w+' not supported for the input types|array element with a sequence"
 )
@@ -46,14 +47,20 @@ def explained() -> Iterator[None]:
     ufl.classes.FormArgument.evaluate = _evaluate
     try:
         yield
-    except (TypeError, ValueError, AttributeError) as error:
-        is_ours = isinstance(error, InputError)
-        if str(error) == NO_VALUE or (not is_ours and _SYMPTOMS.search(str(error))):
-            raise InputError(f"{_place(error)}: {NO_VALUE}") from error
-        raise
+    except Exception as error:
+        if not _is_symptom(error):
+            raise
+        raise InputError(f"{_place(error)}: {NO_VALUE}") from error
     finally:
         if is_outermost:
             del ufl.classes.FormArgument.evaluate
+
+
+def _is_symptom(error: Exception) -> bool:
+    if isinstance(error, InputError):
+        return str(error) == NO_VALUE
+    calls = [frame.name for frame in traceback.extract_tb(error.__traceback__)]
+    return "_ufl_evaluate_scalar_" in calls or re.search(_SYMPTOMS, str(error)) is not None
 
 
 def _place(error: Exception) -> str:

@@ -65,6 +65,9 @@ class _Constant(fem.Constant):
     def __float__(self) -> float:
         raise InputError(NO_VALUE)
 
+    def evaluate(self, *_: object) -> float:
+        return float(self)
+
 
 class _Unset(_Constant):
     """A control or a parameter. Until a run sets it, it holds NaN, which it does not give away."""

@@ -43,7 +43,7 @@ class Objective:
         self.penalties: dict[str, Penalty] = {}
         self.sweeps = {"evaluations": 0, "adjoints": 0, "hessian_actions": 0}
         self._latest: Evaluation | None = None
-        self._inputs: object = None
+        self.inputs = _fingerprint(problem)
 
     def evaluate(self, controls: np.ndarray, like: Point | None = None) -> Point:
         """One forward sweep, on the remeshing plan of `like` or on a fresh one."""
@@ -59,18 +59,17 @@ class Objective:
         return Point(controls, float(run.cost), run.constraints, held, run)
 
     def _run(self, controls: np.ndarray, plan: Plan | None) -> Evaluation:
-        run = self.problem.evaluate(controls, plan)
-        inputs = getattr(run, "inputs", None)
-        if (self._inputs or inputs) is not inputs:
+        if not _alike(_fingerprint(self.problem), self.inputs):
             raise InputError(
                 "A parameter, constant or function was changed during the optimisation. Change it "
                 "between calls of minimize, and start the next from the last result's controls."
             )
-        self._inputs = inputs
-        return run
+        return self.problem.evaluate(controls, plan)
 
-    def confirm(self, point: Point, scale: float) -> None:
-        """Refuse a point of an earlier run that this problem does not give. It is not counted."""
+    def confirm(self, point: Point, inputs: np.ndarray, scale: float) -> None:
+        """Refuse a point that an earlier run found with other `inputs`, unless it still holds."""
+        if _alike(inputs, self.inputs):
+            return
         run = self._run(point.controls, None)
         same = abs(run.cost - point.cost) <= 1e-6 * abs(point.cost) + 1e-9 * abs(scale)
         for name, values in point.constraints.items():
@@ -128,6 +127,14 @@ class Objective:
         self.sweeps["hessian_actions"] += 1
         action = point.evaluation.hessian(direction, self.weights(point), self.curvatures(point))
         return _finite(action, "Hessian")
+
+
+def _fingerprint(problem: Problem) -> np.ndarray:
+    return problem._fingerprint() if isinstance(problem, Problem) else np.empty(0)
+
+
+def _alike(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, 1e-12, 0, equal_nan=True)
 
 
 def _finite(values: np.ndarray, name: str) -> np.ndarray:

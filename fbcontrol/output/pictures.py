@@ -1,13 +1,12 @@
 """Drawing a result folder in a process of its own, where a crash in a GL driver is harmless."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
 
+from fbcontrol.files import programs
+
 _TIME_LIMIT = 900
-# With these, the child would take itself for a rank of its parent's MPI job.
-_LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "SLURM_")
 
 
 def draw(folder: Path) -> list[str]:
@@ -16,13 +15,11 @@ def draw(folder: Path) -> list[str]:
     Returns:
         A warning for each picture that could not be drawn.
     """
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
-    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     advice = f"The results are safe; try again with `fbcontrol plot {folder}`."
     try:
         child = subprocess.run(
             [sys.executable, "-P", "-m", "fbcontrol.output.drawing", str(folder.resolve())],
-            env=environment,
+            env=programs.environment(),
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,

@@ -40,7 +40,7 @@ def simplified(polygon: np.ndarray, corners: int) -> tuple[np.ndarray, float]:
         Those corners, and by how much of the polygon's extent they miss the others.
     """
     if not isinstance(corners, Integral) or corners < 3:
-        raise InputError(f"An outline needs a whole number of corners from 3 up, not {corners}.")
+        raise InputError(f"An outline needs at least 3 corners, a whole number, not {corners}.")
     first = np.argmax(np.linalg.norm(polygon - polygon.mean(axis=0), axis=1))
     closed = polygon[(first + np.arange(len(polygon) + 1)) % len(polygon)]
     extent, kept = np.ptp(polygon, axis=0).max(), [0, len(polygon)]

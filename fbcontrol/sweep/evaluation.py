@@ -77,7 +77,6 @@ class Evaluation(Outcome):
 
     Attributes:
         controls: The flat controls.
-        inputs: Another object as soon as a parameter, a constant or a function has changed.
         plan: Its remeshing plan. What is differentiated is the cost with this plan held.
         stale: Whether a held plan let the mesh pass the thresholds for remeshing.
     """
@@ -86,7 +85,7 @@ class Evaluation(Outcome):
         recorder.trajectory(run)
         super().__init__(run, space)
         self._run, self._space, self._recorder = run, space, recorder
-        self.controls, self.stale, self.inputs = run.controls.copy(), run.stale, run.values
+        self.controls, self.stale = run.controls.copy(), run.stale
         self.plan: Plan = run.plan
 
     def _by_quantity(self, arrays: ByName) -> dict[Quantity, Floats]:

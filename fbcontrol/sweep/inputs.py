@@ -156,6 +156,14 @@ class Inputs:
         initial = [edits.get(v, a) for v, a in zip(first.state, self.values.initial, strict=True)]
         return self._update(initial)
 
+    def fingerprint(self, values: Values) -> Floats:
+        """Numbers that change with the inputs, and but for round-off not with the ranks."""
+        first = self._first
+        constants = (values.constants.get(k, value) for k, value in enumerate(first.constants))
+        owned = (a[: v.space.owned] for v, a in zip(first.state, values.initial, strict=True))
+        norms = self._comm.allreduce(np.array([[np.abs(a).sum(), a @ a] for a in owned]))
+        return np.concatenate([*values.parameters, *constants, *norms])
+
     def look_within(self, segment: Segment) -> Values:
         """Let the changes that a simulation's callback has made take effect."""
         positions = segment.program.positions

@@ -12,7 +12,6 @@ from scipy.sparse.linalg import splu
 
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly.kernels import Compiler
-from fbcontrol.model import forms
 from fbcontrol.model.controls import Input, Norm
 from fbcontrol.model.measures import Side
 from fbcontrol.model.program import Program
@@ -77,10 +76,11 @@ def _forms(field: Field, program: Program) -> tuple[ufl.Form, ufl.Form]:
 
 
 def _matrix(form: ufl.Form, given: Input, program: Program, compiler: Compiler) -> Any:
-    numbering = given.numbering
-    local = fem.assemble_matrix(
-        compiler.form(forms.prepare(form, program.regions, "A control's norm"))
-    )
+    numbering, positions = given.numbering, program.positions
+    compiled, present = compiler.form(program.prepare(form, "A control's norm")), positions.value
+    positions.set(positions.initial)  # A sweep may be under way.
+    local = fem.assemble_matrix(compiled)
+    positions.set(present)
     entries = local.to_scipy(ghosted=True).tocsr()[numbering.local][:, numbering.local].tocoo()
     own = entries.data, numbering.index[entries.row], numbering.index[entries.col]
     data, i, j = (

@@ -21,7 +21,7 @@ from fbcontrol.solvers import communicators
 from fbcontrol.solvers.memory import Memory
 from fbcontrol.sweep.controls import Controls, ControlSpace
 from fbcontrol.sweep.evaluation import Evaluation, Recorder
-from fbcontrol.sweep.inputs import Parameters
+from fbcontrol.sweep.inputs import Parameters, Values
 from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.remeshing import Remeshing, require_support
 from fbcontrol.sweep.run import Progress, Run
@@ -84,7 +84,7 @@ class Problem:
         rule = remesh if isinstance(remesh, Remeshing) else Remeshing(remesh or 0.0)
         self.progress: Progress | None = None
         self._recorder = Recorder()
-        self._latest: Evaluation | None = None
+        self._latest: tuple[Evaluation, Values] | None = None
         size = _BYTES_PER_CELL * given.num_cells / self.comm.size
         machine.require_room(
             self.comm, size, f"A run on {given.num_cells:,} cells", "Take a coarser mesh."
@@ -183,18 +183,18 @@ class Problem:
             return Evaluation(run, self._space, self._recorder)
 
     def _at(self, controls: Controls) -> Evaluation:
-        flat, latest = self._space.pack_alike(controls), self._latest
-        with self._segments.sweeping() as values:
-            is_current = (
-                latest and latest.inputs is values and np.array_equal(latest.controls, flat)
-            )
-        self._latest = latest if latest and is_current else self.evaluate(flat)
-        return self._latest
+        flat, values = self._space.pack_alike(controls), self._segments.look()
+        if self._latest and self._latest[1] is values and (self._latest[0].controls == flat).all():
+            return self._latest[0]
+        return self._remembered(flat)
+
+    def _remembered(self, controls: Controls) -> Evaluation:
+        self._latest = self.evaluate(controls), self._segments.inputs.values
+        return self._latest[0]
 
     def cost(self, controls: Controls = None) -> float:
         """The cost. A derivative at the same controls then needs no second forward sweep."""
-        self._latest = self.evaluate(controls)
-        return self._latest.cost
+        return self._remembered(controls).cost
 
     def derivative(self, controls: Controls = None) -> Any:
         """The partial derivatives of the cost: an array for an array, otherwise by name."""
@@ -222,6 +222,9 @@ class Problem:
             flat = self._space.pack_alike(controls)
             self._recorder.release()
             return Simulation(self._segments, self._space, flat, values, self.progress, callback)
+
+    def _fingerprint(self) -> Floats:
+        return self._segments.inputs.fingerprint(self._segments.look())
 
     def signature(self) -> dict[str, str]:
         """What tells this problem from another, whatever the number of ranks."""

@@ -49,14 +49,18 @@ class Segments:
         self._plan: Plan | None = None
         self._alive: dict[int, _Alive] = {}  # By number. The one that was used last comes last.
 
-    @contextmanager
-    def sweeping(self) -> Iterator[Values]:
-        """Surround all work with the variables. Gives the inputs as they stand."""
+    def look(self) -> Values:
+        """The inputs as they stand."""
         if self._is_busy:
             raise InputError(
                 "A problem cannot run inside its own callback. Make a second Problem for that."
             )
-        values, positions = self.inputs.look(), self.first.program.positions
+        return self.inputs.look()
+
+    @contextmanager
+    def sweeping(self) -> Iterator[Values]:
+        """Surround all work with the variables. Gives the inputs."""
+        values, positions = self.look(), self.first.program.positions
         self._is_busy = True
         try:
             yield values
