@@ -67,7 +67,9 @@ class Domain:
                 markers[name] = group
             else:
                 piece.boundaries[name] = _global_nodes(mesh, _facet_vertices(mesh, group))
-        self._distribute(piece, mesh.comm)
+        # PETSc frees the solvers of problems that are gone only on a communicator that is in use.
+        is_world = MPI.Comm.Compare(mesh.comm, MPI.COMM_WORLD) == MPI.CONGRUENT
+        self._distribute(piece, MPI.COMM_WORLD if is_world else mesh.comm)
         for name, marker in markers.items():
             marked = dolfinx.mesh.locate_entities(self.mesh, dim - 1, marker)
             self.boundaries[name] = np.intersect1d(marked, self.outline)

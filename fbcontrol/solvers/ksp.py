@@ -18,6 +18,7 @@ ANOTHER_SOLVER = (
     "If the matrix is not singular, choose another solver with petsc_options, such as "
     '{"ksp_type": "preonly", "pc_type": "lu"}.'
 )
+_OUT_OF_ITERATIONS = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
 _MUMPS_LACKS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _MUMPS_LACKS_MEMORY = (-5, -7, -13, -19)
 
@@ -31,7 +32,12 @@ class WorkspaceError(SolverError):
 
 
 class Ksp:
-    """A KSP. It does not recover from a `SolverError`."""
+    """A KSP. It does not recover from a `SolverError`.
+
+    Attributes:
+        tolerance: That of its iteration, or 0.
+        gave_up: Whether the last solve ran out of iterations. Its result may still be good.
+    """
 
     def __init__(
         self, matrix: PETSc.Mat, groups: Groups, weak: Mask, defaults: Options, given: Options
@@ -49,7 +55,7 @@ class Ksp:
         self._pc = self._ksp.getPC()
         self.direct = self._ksp.getType() == "preonly" and self._pc.getType() in ("lu", "cholesky")
         self.uses_mumps = self.direct and self._pc.getFactorSolverType() == "mumps"
-        self.tolerance: float = 0.0
+        self.tolerance, self.gave_up = 0.0, False
         if self._ksp.getType() != "preonly":
             self.tolerance = max(self._ksp.getTolerances()[:2])
         if not self.direct:
@@ -96,17 +102,21 @@ class Ksp:
     def solve(self, vectors: Floats, transpose: bool, reduction: float = 0.0) -> Floats:
         """A⁻¹b for each vector b, or with Aᵀ. An iteration may stop at `reduction`."""
         if transpose and not self.direct:
-            return self._transpose().solve(vectors, False, reduction)
+            solutions = (other := self._transpose()).solve(vectors, False, reduction)
+            self.gave_up = other.gave_up
+            return solutions
         if self.uses_mumps and len(vectors) > 1 and not transpose:
             return self._solve_together(vectors)
-        solutions = np.empty_like(vectors)
+        solutions, self.gave_up = np.empty_like(vectors), False
         for b, x in zip(vectors, solutions, strict=True):
             self._b.array[:] = b
             if self.direct:
                 (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
             else:
                 self._iterate(reduction)
-            if (reason := self._ksp.getConvergedReason()) < 0:
+            if (reason := self._ksp.getConvergedReason()) == _OUT_OF_ITERATIONS:
+                self.gave_up = True
+            elif reason < 0:
                 name = reason_name(PETSc.KSP.ConvergedReason, reason)
                 self._fail(f"its linear solver stopped with {name}. {ANOTHER_SOLVER}")
             x[:] = self._x.array_r

@@ -85,6 +85,8 @@ class Solver:
             errors = residual / (terms + _TINY)
             if (error := groups.largest(errors).max()) <= tolerance:
                 return x * groups.by_row(side.columns)
+            if self.ksp.gave_up:
+                break
             residual *= np.abs(errors) > _ROUND_OFF
             reduction = min(0.001 * tolerance / error, 0.01)
         raise SolverError(

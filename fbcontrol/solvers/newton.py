@@ -97,9 +97,18 @@ class _Callbacks:
     def __init__(self, system: SparseSystem) -> None:
         self._system = system
 
-    def begin(self, search: _Search, step: Floats) -> None:
-        self._search, self._step, self._weights = search, step, search.weights(step)
-        self.error: RunError | None = None
+    @contextmanager
+    def serving(self, search: _Search) -> Iterator[None]:
+        """Surround a solve. What went wrong in a callback is raised after it."""
+        self._step = search.linearise(search.start)
+        self._search, self._weights = search, search.weights(self._step)
+        self._error: RunError | None = None
+        try:
+            yield
+            if self._error:
+                raise self._error
+        finally:
+            del self._search, self._error  # Python cannot collect a cycle that runs through PETSc.
 
     def _read(self, vector: PETSc.Vec) -> Floats:
         return self._system.as_vectors(vector.array_r.copy())
@@ -110,8 +119,8 @@ class _Callbacks:
         try:
             yield
         except RunError as error:
-            self.error = self.error or error
-        if self.error and result is not None:
+            self._error = self._error or error
+        if self._error and result is not None:
             result.array[:] = np.nan
 
     def function(self, snes: PETSc.SNES, x: PETSc.Vec, r: PETSc.Vec) -> None:
@@ -136,7 +145,7 @@ class _Callbacks:
         with self._guarded():
             if iteration and self._search.settle(self._read(snes.getSolution())):
                 return reasons.CONVERGED_SNORM_RELATIVE
-        return reasons.DIVERGED_LINEAR_SOLVE if self.error else reasons.ITERATING
+        return reasons.DIVERGED_LINEAR_SOLVE if self._error else reasons.ITERATING
 
 
 class Newton:
@@ -177,11 +186,9 @@ class Newton:
 
     def _damped(self, search: _Search) -> None:
         snes = self._snes
-        self._callbacks.begin(search, search.linearise(search.start))
         self._x.array[:] = self._system.as_packed(search.start)
-        snes.solve(None, self._x)
-        if self._callbacks.error:
-            raise self._callbacks.error
+        with self._callbacks.serving(search):
+            snes.solve(None, self._x)
         if search.root is None and not self._undamped(search):
             reason = reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
             raise RunError(

@@ -28,6 +28,7 @@ _KRYLOV = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300, "ksp_max_it": 1000}
 _SCHUR = _KRYLOV | {
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 200,
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
     "pc_fieldsplit_schur_fact_type": "upper",

@@ -86,15 +86,15 @@ def draws(count, names=UNITS):
         yield dict(zip(names, random.choice([-15, 15], len(names)).tolist(), strict=True))
 
 
-@pytest.mark.filterwarnings("error")  # No direct solver may take over.
 @pytest.mark.parametrize("nonlinear", [False, True], ids=["linear", "Newton"])
 @pytest.mark.parametrize("iterative", [False, True], ids=["direct", "iterative"])
-def test_a_coupled_problem_in_any_units(iterative, nonlinear, monkeypatch):
+def test_a_coupled_problem_in_any_units(iterative, nonlinear, monkeypatch, recwarn):
     expected = reference(nonlinear)
     for limits in (options.LARGE, options.LARGE_SADDLE) if iterative else ():
         monkeypatch.setitem(limits, 2, 10)
     for exponents in draws(4):
         assert outcome(exponents, nonlinear) == approx(expected, rel=1e-8, abs=0), exponents
+    assert [str(warning.message) for warning in recwarn] == []  # No direct solver took over.
 
 
 def melting(m, length, time, kelvin, mass):

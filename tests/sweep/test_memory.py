@@ -108,3 +108,11 @@ def test_a_run_goes_on_when_communicators_are_scarce():
     finally:
         for copy in taken:
             copy.Free()
+
+
+def test_problems_that_are_gone_give_their_communicators_back():
+    def left():
+        fb.Problem(cases.nonlinear, box(), dt=0.05, steps=3).derivative(0.7)
+        return max(communicators.available(MPI.COMM_WORLD, 5000) for _ in range(3))
+
+    assert left() <= left() <= left()

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.mpi
 def warming(m):
     u, v = m.field("u", P1, initial=m.x[0])
     m.move(0.1 * u * m.x)
-    heat = m.ddt(u) * v + dot(grad(u), grad(v)) - m.control("c", element=P1, time=2) * v
+    heat = (m.ddt(u) + u**2) * v + dot(grad(u), grad(v)) - m.control("c", element=P1, time=2) * v
     m.solve(heat * m.dx, u)
     m.running_cost(u**2 * m.dx)
 
