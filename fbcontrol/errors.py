@@ -80,3 +80,8 @@ def agreed(comm: MPI.Comm, values: np.ndarray, what: str) -> np.ndarray:
             "or broadcast them from rank 0."
         )
     return first
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Whether a condition holds on any rank."""
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), MPI.LOR)

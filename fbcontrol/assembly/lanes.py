@@ -138,7 +138,9 @@ class CellIntegrals:
         functions = [form.coefficients()[k] for k in used]
         space = form.arguments()[0].ufl_function_space()
         geometry = space.mesh.geometry
-        self._assemble, self._constants = library.assemble, form.constants()
+        self._assemble = library.assemble
+        self._constants = [np.zeros(0), *(c.value.reshape(-1) for c in form.constants())]  # Views.
+        self._packed = np.concatenate(self._constants)
         # The arrays stay where they are, and these views keep them alive.
         self._arrays = (
             [space.dofmap.list, np.array(cells, dtype=np.int32), geometry.x, geometry.dofmaps[0]],
@@ -150,11 +152,12 @@ class CellIntegrals:
         )
         tables = ((ctypes.c_void_p * count)(*addresses) for addresses in (values, maps))
         self._arguments = rows, own, ctypes.c_int64(len(cells)), x, nodes, *tables
+        self._arguments += (_address(self._packed),)
 
     def add_to(self, vector: Floats) -> None:
         """Add this rank's contribution."""
-        constants = np.concatenate([[], *(constant.value.ravel() for constant in self._constants)])
-        self._assemble(_address(vector), *self._arguments, _address(constants))
+        np.concatenate(self._constants, out=self._packed)
+        self._assemble(_address(vector), *self._arguments)
 
 
 def _address(array: np.ndarray) -> ctypes.c_void_p:

@@ -12,23 +12,28 @@ _TOLERANCE = 1e-9
 _SWEEP = np.exp(-0.6j)
 
 
-def find_crossing(points: Floats, facets: Indices) -> Floats | None:
+def find_crossing(points: Floats, facets: Indices, closed: bool = False) -> Floats | None:
     """A position where two facets that share no vertex cut each other, or None.
 
     Args:
         points: Positions, (nodes, dimension).
         facets: Rows of `points`, in any order and orientation: segments in 2D, and triangles or
             quadrilaterals (vertices in Basix's order) in 3D.
+        closed: Whether they include the whole boundary of a domain, which can save time.
     """
     if len(facets) < 2 or points.shape[1] == 1:
         return None
     in_plane = points.shape[1] == 2
-    cuts = _segment_cuts(points, facets) if in_plane else _surface_cuts(points, facets)
+    cuts = _segment_cuts(points, facets, closed) if in_plane else _surface_cuts(points, facets)
     return cuts[0] if len(cuts) else None
 
 
-def _segment_cuts(points: Floats, segments: Indices) -> Floats:
+def _segment_cuts(points: Floats, segments: Indices, closed: bool) -> Floats:
     a, b = ((points[:, 0] + 1j * points[:, 1]) * _SWEEP)[segments.T]
+    centre = a.sum() / len(a)
+    turns = (b - centre) * (a - centre).conj()
+    if closed and abs(np.abs(np.arctan2(turns.imag, turns.real)).sum() - 2 * np.pi) < 1e-12:
+        return points[:0]  # Seen from its centre, the curve goes round once and never turns back.
     i, j = _overlaps(np.minimum(a.real, b.real), np.maximum(a.real, b.real))
     low, high = np.minimum(a.imag, b.imag), np.maximum(a.imag, b.imag)
     near = (low[i] <= high[j]) & (low[j] <= high[i])

@@ -42,7 +42,7 @@ class Watch:
         quality, sizes = domain.shape()
         quality, ratios = quality * self._orientation, sizes / self._sizes
         worst = np.array([quality.min(initial=1), ratios.min(initial=1), 1 / ratios.max(initial=1)])
-        worst = np.nan_to_num(worst, nan=-1.0)
+        worst[np.isnan(worst)] = -1
         domain.comm.Allreduce(MPI.IN_PLACE, worst, MPI.MIN)
         if worst[0] <= 0:
             cells = domain.owned_cells[~(quality > worst[0])]
@@ -61,6 +61,9 @@ class Watch:
     def _crossing(self) -> Floats | None:
         if self._domain.dim == 1:
             return None
-        parts = self._domain.comm.gather(self._domain.points[self._nodes])
-        place = find_crossing(np.vstack(parts)[self._first], self._facets) if parts else None
+        comm, points = self._domain.comm, self._domain.points.take(self._nodes, axis=0)
+        parts = comm.gather(points) if comm.size > 1 else [points]
+        place = parts and find_crossing(
+            np.concatenate(parts)[self._first], self._facets, closed=True
+        )
         return self._domain.comm.bcast(place)

@@ -13,7 +13,7 @@ from fbcontrol.model.model import Model
 from fbcontrol.model.operations import Combination, Equation, Integral, Scheduled
 from fbcontrol.model.program import Program
 from fbcontrol.model.schemes import Scheme, Stepping
-from fbcontrol.model.variables import Field, Variable
+from fbcontrol.model.variables import Field, Parameter, Variable
 
 type Describe = Callable[[Model], object]
 
@@ -55,6 +55,9 @@ def record(
     stepping = Stepping(program, scheme)
     with symbols.explained():
         describe(Model(program, stepping))
+    for variable in program.variables.values():
+        if isinstance(variable, Parameter):
+            variable.symbol.is_hidden = False
     schedule = stepping.schedule()
     needed = [entry.operation for entry in schedule if not entry.observes]
 

@@ -57,6 +57,8 @@ class Variable:
 
 
 class _Constant(fem.Constant):
+    is_hidden = False
+
     def __repr__(self) -> str:
         # UFL orders constants by this text. With a fixed width, a form that is described
         # again after a remesh has the same signature, and is not compiled again.
@@ -70,13 +72,13 @@ class _Constant(fem.Constant):
 
 
 class _Unset(_Constant):
-    """A control or a parameter. Until a run sets it, it holds NaN, which it does not give away."""
+    """A control or a parameter. While the problem is described, it holds NaN, and hides that."""
 
     @property
     def value(self) -> Floats:
-        if np.isnan(value := super().value).any():
+        if self.is_hidden:
             raise InputError(NO_VALUE)
-        return value
+        return super().value
 
     @value.setter
     def value(self, value: Floats) -> None:
@@ -121,6 +123,7 @@ class Parameter(Variable):
         self._array = self.symbol.value.reshape(-1)
         if unset:
             self.set(np.full(self.zero.size, np.nan))
+            self.symbol.is_hidden = True
 
     def _load(self, value: Floats) -> None:
         self._array[:] = value

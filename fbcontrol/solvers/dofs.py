@@ -32,7 +32,7 @@ class Groups:
         """The largest magnitude in each group of each vector, over all ranks. NaN counts as ∞."""
         magnitudes = np.abs(vectors)
         if self.count == 1:
-            result = magnitudes.max(axis=1, keepdims=True, initial=0.0)
+            result = np.maximum.reduce(magnitudes, axis=1, keepdims=True, initial=0.0)
         else:
             result, by_group = (
                 np.zeros((len(vectors), self.count)),
@@ -60,12 +60,13 @@ class FreeDofs:
         self.spaces = [space for space, _ in parts]
         self.comm = self.spaces[0].domain.comm
         self.dofs = [np.flatnonzero(free[: space.owned]) for space, free in parts]
-        self._ends = np.cumsum([len(dofs) for dofs in self.dofs])
+        self._ends = np.cumsum([len(dofs) for dofs in self.dofs]).tolist()
         self.size = int(self._ends[-1])
 
     def pack(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """The free entries of the unknowns' arrays."""
-        return np.concatenate([array[dofs] for array, dofs in zip(arrays, self.dofs, strict=True)])
+        parts = [array.take(dofs) for array, dofs in zip(arrays, self.dofs, strict=True)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def pack_sum(self, parts: list[Floats]) -> Floats:
         """The same for vectors that are still spread over the ranks."""

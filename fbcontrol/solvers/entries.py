@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.assembly.blocks import Block
+from fbcontrol.errors import anywhere
 from fbcontrol.solvers.dofs import FreeDofs
 
 _ROUND_OFF = 1e-14
@@ -37,12 +37,13 @@ class Entries:
     def __init__(self, blocks: Mapping[tuple[int, int], Block], free: FreeDofs) -> None:
         self._blocks, self._free, rows = list(blocks.values()), free, free.rows()
         # The local dofs of all unknowns, end to end, and one more for whatever is left out.
-        self._ends = np.cumsum([len(part) for part in rows])
+        ends = np.cumsum([len(part) for part in rows]).tolist()
+        self._parts = [slice(start, end) for start, end in pairwise([0, *ends])]
         row_of = np.concatenate([*rows, [-1]], dtype=PETSc.IntType)
         self._width = len(row_of)
         local = [
             np.append(np.where(part < 0, -1, np.arange(end - len(part), end)), -1).astype(np.int32)
-            for part, end in zip(rows, self._ends, strict=True)
+            for part, end in zip(rows, ends, strict=True)
         ]
         places = [_places(block, local[a], local[b]) for (a, b), block in blocks.items()]
         diagonal = free.pack(local)  # PETSc's solvers need it to exist.
@@ -72,7 +73,7 @@ class Entries:
         magnitudes, slots = np.abs(values), self._free.groups.count * self._width
         sums = np.bincount(self._row_slots, magnitudes, slots)
         rows = self._owned(sums)
-        if may_be_symmetric and self._free.comm.allreduce(self._is_symmetric(sums), MPI.LAND):
+        if may_be_symmetric and not anywhere(self._free.comm, not self._is_symmetric(sums)):
             return Magnitudes(rows, rows, True)
         return Magnitudes(
             rows, self._owned(np.bincount(self._column_slots, magnitudes, slots)), False
@@ -81,18 +82,20 @@ class Entries:
     def _is_symmetric(self, sums: Floats) -> bool:
         """Whether this rank's share is. If all are, the matrix is."""
         entries, images = self._pairs
-        with np.errstate(invalid="ignore"):
-            gaps = np.abs(self._values.take(entries) - self._values.take(images))
-        if not len(uneven := np.flatnonzero(gaps)):
+        values, mirrored = self._values.take(entries), self._values.take(images)
+        if not len(uneven := np.flatnonzero(values != mirrored)):
             return True
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs(values.take(uneven) - mirrored.take(uneven))
         entries = entries.take(uneven)
         scales = (sums.take(slots.take(entries)) for slots in (self._row_slots, self._column_slots))
-        return bool((gaps.take(uneven) <= _ROUND_OFF * np.minimum(*scales)).all())
+        return bool((gaps <= _ROUND_OFF * np.minimum(*scales)).all())
 
     def _owned(self, sums: Floats) -> Floats:
         by_group = sums.reshape(-1, self._width)
-        parts = [slice(start, end) for start, end in pairwise([0, *self._ends])]
-        return np.array([self._free.pack_sum([row[part] for part in parts]) for row in by_group])
+        return np.array(
+            [self._free.pack_sum([row[part] for part in self._parts]) for row in by_group]
+        )
 
 
 def _places(block: Block, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:

@@ -1,11 +1,13 @@
 """One PETSc solver for one matrix, with no judgement of what it returns."""
 
+from typing import NoReturn
+
 import numpy as np
 from petsc4py import PETSc
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.spaces import Mask
-from fbcontrol.errors import RunError
+from fbcontrol.errors import RunError, anywhere
 from fbcontrol.solvers.dofs import Groups
 from fbcontrol.solvers.options import Options, cause, configure, reason_name
 
@@ -44,7 +46,11 @@ class Ksp:
     ) -> None:
         self.matrix, self._groups = matrix, groups
         self._arguments = groups, weak, defaults, given
-        self._x, self._b = matrix.createVecs()
+        self._in, self._out = np.zeros((2, len(groups.labels)))  # The arrays of b and x.
+        self._b, self._x = (
+            PETSc.Vec().createWithArray(array, matrix.sizes[0], comm=matrix.comm)
+            for array in (self._in, self._out)
+        )
         self._dense: tuple[PETSc.Mat, PETSc.Mat] | None = None
         self._transposed: Ksp | None = None
         self._transposed_is_current = False
@@ -86,10 +92,11 @@ class Ksp:
         except PETSc.Error as error:
             raise SolverError(f"PETSc could not set up its solver: {cause(error)}") from None
         self._pc.setReusePreconditioner(True)
-        if self._groups.comm.allreduce(self._pc.getFailedReason() != 0):
-            self._fail(SINGULAR if self.direct else f"its preconditioner failed. {ANOTHER_SOLVER}")
+        if anywhere(self._groups.comm, self._pc.getFailedReason() != 0):
+            self.fail(SINGULAR if self.direct else f"its preconditioner failed. {ANOTHER_SOLVER}")
 
-    def _fail(self, message: str) -> None:
+    def fail(self, message: str) -> NoReturn:
+        """Raise a `SolverError`, with a better cause than `message` if MUMPS has one."""
         is_factor = self._pc.getType() in ("lu", "cholesky")
         if is_factor and self._pc.getFactorSolverType() == "mumps":
             status = self._pc.getFactorMatrix().getMumpsInfog(1)
@@ -108,30 +115,29 @@ class Ksp:
         if self.uses_mumps and len(vectors) > 1 and not transpose:
             return self._solve_together(vectors)
         solutions, self.gave_up = np.empty_like(vectors), False
-        for b, x in zip(vectors, solutions, strict=True):
-            self._b.array[:] = b
+        for k in range(len(vectors)):
+            self._in[:] = vectors[k]
             if self.direct:
-                (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
+                (self._pc.applyTranspose if transpose else self._pc.apply)(self._b, self._x)
             else:
                 self._iterate(reduction)
-            if (reason := self._ksp.getConvergedReason()) == _OUT_OF_ITERATIONS:
-                self.gave_up = True
-            elif reason < 0:
-                name = reason_name(PETSc.KSP.ConvergedReason, reason)
-                self._fail(f"its linear solver stopped with {name}. {ANOTHER_SOLVER}")
-            x[:] = self._x.array_r
+            solutions[k] = self._out
         return solutions
 
     def _iterate(self, reduction: float) -> None:
+        self._b.stateIncrease()
         size = self._b.normalize()  # So that even an absolute tolerance has no units.
         self._x.zeroEntries()
         self._ksp.setTolerances(rtol=max(self.tolerance, reduction))
         try:
             self._ksp.solve(self._b, self._x)
         except PETSc.Error as error:
-            raise SolverError(
-                f"its linear solver failed: {cause(error)} {ANOTHER_SOLVER}"
-            ) from None
+            self.fail(f"its linear solver failed: {cause(error)} {ANOTHER_SOLVER}")
+        if (reason := self._ksp.getConvergedReason()) == _OUT_OF_ITERATIONS:
+            self.gave_up = True
+        elif reason < 0:
+            name = reason_name(PETSc.KSP.ConvergedReason, reason)
+            self.fail(f"its linear solver stopped with {name}. {ANOTHER_SOLVER}")
         self._x.scale(size)
 
     def _solve_together(self, vectors: Floats) -> Floats:
@@ -160,10 +166,10 @@ class Ksp:
     def multiply(self, vectors: Floats, transpose: bool = False) -> Floats:
         """A x for each vector x, or with Aᵀ."""
         images = np.empty_like(vectors)
-        for x, image in zip(vectors, images, strict=True):
-            self._x.array[:] = x
-            (self.matrix.multTranspose if transpose else self.matrix.mult)(self._x, self._b)
-            image[:] = self._b.array_r
+        for k in range(len(vectors)):
+            self._in[:] = vectors[k]
+            (self.matrix.multTranspose if transpose else self.matrix.mult)(self._b, self._x)
+            images[k] = self._out
         return images
 
     def footprint(self) -> int:

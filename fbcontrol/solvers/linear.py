@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbcontrol.arrays import Floats
-from fbcontrol.errors import RunError, warn
+from fbcontrol.errors import RunError, anywhere, warn
 from fbcontrol.solvers.dofs import Groups
 from fbcontrol.solvers.entries import Magnitudes
 from fbcontrol.solvers.ksp import ANOTHER_SOLVER, SINGULAR, Ksp, SolverError
@@ -65,33 +65,36 @@ class Solver:
         tolerance, rows = max(_TOLERANCE, 100 * self.ksp.tolerance), groups.by_row(side.rows)
 
         b = b * rows
-        if (load := (loads := groups.largest(b)).max()) == np.inf:
+        if (load := _greatest(loads := groups.largest(b))) == np.inf:
             raise RunError(NOT_FINITE)
-        # Pivoting leaves noise in a field that nothing drives, and refinement would only shrink it.
-        driven = side.reached(loads[:, side.equations]) > 0
-        x, residual, reduction = np.zeros_like(b), b, 0.0
         if not load:
-            return x
+            return b
+        x = self._solve(b, loads, transpose, 0.0)
         for _ in range(_PASSES):
-            x += self.ksp.solve(residual, transpose, reduction)
-            if not driven.all():
-                x *= groups.by_row(driven)
-            if not (size := (sizes := groups.largest(x)).max()) < np.inf:
-                raise SolverError(SINGULAR)
+            if (size := _greatest(sizes := groups.largest(x))) == np.inf:
+                self.ksp.fail(SINGULAR)
             if size > _SUSPECT * load:
                 self.check_regular()
             residual = b - self.ksp.multiply(x, transpose)
-            terms = (self._floored(sizes, side) * side.columns) @ sums * rows
-            errors = residual / (terms + _TINY)
-            if (error := groups.largest(errors).max()) <= tolerance:
+            terms = np.dot(self._floored(sizes, side) * side.columns, sums) * rows
+            if not anywhere(groups.comm, np.count_nonzero(abs(residual) > tolerance * terms)):
                 return x * groups.by_row(side.columns)
+            errors = residual / (terms + _TINY)
+            error = _greatest(groups.largest(errors))
             if self.ksp.gave_up:
                 break
-            residual *= np.abs(errors) > _ROUND_OFF
-            reduction = min(0.001 * tolerance / error, 0.01)
+            residual *= abs(errors) > _ROUND_OFF
+            x += self._solve(residual, loads, transpose, min(0.001 * tolerance / error, 0.01))
         raise SolverError(
             f"its linear solver left a backward error of {error:.1e}. {ANOTHER_SOLVER}"
         )
+
+    def _solve(self, b: Floats, loads: Floats, transpose: bool, reduction: float) -> Floats:
+        """Pivoting leaves noise in a field that nothing drives, which refinement only shrinks."""
+        x, side = self.ksp.solve(b, transpose, reduction), self.profile.scaling.sides[transpose]
+        if np.count_nonzero(loads) < loads.size:
+            x *= self._groups.by_row(side.reached(loads[:, side.equations]) > 0)
+        return x
 
     def _floored(self, sizes: Floats, side: Side) -> Floats:
         """Scaled sizes. That of a field at rest is the round-off in the terms that hold it."""
@@ -137,3 +140,7 @@ class Solver:
                 "unknown is arbitrary. Give it a boundary value, or a multiplier for its mean.",
                 groups.comm,
             )
+
+
+def _greatest(sizes: Floats) -> float:
+    return max(sizes.flat)  # For a few numbers, this is faster than NumPy.

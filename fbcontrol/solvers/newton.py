@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fbcontrol.arrays import Floats
-from fbcontrol.errors import RunError
+from fbcontrol.errors import RunError, anywhere
 from fbcontrol.solvers.options import configure, reason_name
 from fbcontrol.solvers.systems import SparseSystem
 
@@ -42,7 +42,7 @@ class _Search:
 
     def residual(self, x: Floats) -> Floats:
         """F(x). The unknowns are left at x."""
-        if self._at is None or self._groups.comm.allreduce(not np.array_equal(self._at[0], x)):
+        if self._at is None or anywhere(self._groups.comm, not np.array_equal(self._at[0], x)):
             self._at = x.copy(), self._residual(x)
         return self._at[1]
 
@@ -92,15 +92,16 @@ class _Search:
 
 
 class _Callbacks:
-    """What SNES calls. It sees weighted residuals, so that its line search has no units."""
+    """What SNES calls. It sees weighted residuals, so that its line search has no units.
 
-    def __init__(self, system: SparseSystem) -> None:
-        self._system = system
+    Between solves it holds no PETSc object: in parallel, PETSc never frees one that is let go
+    while it destroys another.
+    """
 
     @contextmanager
-    def serving(self, search: _Search) -> Iterator[None]:
+    def serving(self, system: SparseSystem, search: _Search) -> Iterator[None]:
         """Surround a solve. What went wrong in a callback is raised after it."""
-        self._step = search.linearise(search.start)
+        self._step, self._system = search.linearise(search.start), system
         self._search, self._weights = search, search.weights(self._step)
         self._error: RunError | None = None
         try:
@@ -108,7 +109,7 @@ class _Callbacks:
             if self._error:
                 raise self._error
         finally:
-            del self._search, self._error  # Python cannot collect a cycle that runs through PETSc.
+            del self._system, self._search, self._error
 
     def _read(self, vector: PETSc.Vec) -> Floats:
         return self._system.as_vectors(vector.array_r.copy())
@@ -152,7 +153,7 @@ class Newton:
     """Solves for the free dofs of a system."""
 
     def __init__(self, system: SparseSystem, options: Mapping[str, Any]) -> None:
-        self._system, self._callbacks = system, _Callbacks(system)
+        self._system, self._callbacks = system, _Callbacks()
         comm, sizes, callbacks = system.free.comm, (system.free.size, None), self._callbacks
         self._x = PETSc.Vec().createMPI(sizes, comm=comm)
         self._snes = snes = PETSc.SNES().create(comm)
@@ -187,7 +188,7 @@ class Newton:
     def _damped(self, search: _Search) -> None:
         snes = self._snes
         self._x.array[:] = self._system.as_packed(search.start)
-        with self._callbacks.serving(search):
+        with self._callbacks.serving(self._system, search):
             snes.solve(None, self._x)
         if search.root is None and not self._undamped(search):
             reason = reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())

@@ -13,7 +13,7 @@ from fbcontrol.solvers.ksp import Ksp, SolverError, WorkspaceError
 from fbcontrol.solvers.linear import NOT_FINITE, Profile, Solver
 from fbcontrol.solvers.memory import Memory
 from fbcontrol.solvers.options import WORKSPACE, Options, Structure, choose, suited
-from fbcontrol.solvers.scaling import scaling
+from fbcontrol.solvers.scaling import Scaling, scaling
 
 _MOST_WORKSPACE = 100_000
 
@@ -37,7 +37,8 @@ class SolverPool:
     def __init__(self, entries: Entries, groups: Groups, dim: int, given: Options) -> None:
         self._entries, self._groups, self._given = entries, groups, given
         self._matrix = matrix = entries.matrix
-        self._work = matrix.createVecs()
+        self._factors, self._diagonal = matrix.createVecs(), matrix.createVecLeft()
+        self._scaling: Scaling | None = None
         self._choice = Choice(Structure(matrix.size[0], matrix.comm.size, dim))
         self._scratch: Solver | None = None
         self._latest: object = None
@@ -61,13 +62,13 @@ class SolverPool:
         if key is self._latest and self._scratch:
             return self._scratch
         self._latest = None
-        profile, weak = self._assemble()
+        profile = self._assemble()
         if memory and self._may_keep(memory):
-            solver = self._spare.pop() if self._spare else self._create(weak, own_matrix=True)
+            solver = self._spare.pop() if self._spare else self._create(profile, own_matrix=True)
             self._matrix.copy(solver.ksp.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             self._kept[key] = solver, self._choice
         else:
-            solver = self._scratch = self._scratch or self._create(weak, own_matrix=False)
+            solver = self._scratch = self._scratch or self._create(profile, own_matrix=False)
             self._latest = key
         solver.set_up(profile)
         if not self._is_checked:
@@ -75,32 +76,33 @@ class SolverPool:
             self._is_checked, self._footprint = True, solver.ksp.direct and solver.ksp.footprint()
         return solver
 
-    def _assemble(self) -> tuple[Profile, np.ndarray]:
-        """Assemble and scale the matrix. Also says which groups have no safe diagonal."""
-        groups, matrix, before = self._groups, self._matrix, self._choice.structure
+    def _assemble(self) -> Profile:
+        """Assemble and scale the matrix."""
+        groups, before = self._groups, self._choice.structure
         magnitudes = self._entries.assemble(before.symmetric)
-        diagonal = matrix.getDiagonal(self._work[0]).array_r
-        largest = groups.largest(np.vstack([magnitudes.rows, diagonal <= 0]))
-        if (norms := largest[:-1].T).max() == np.inf:
+        if max((norms := groups.largest(magnitudes.rows).T).flat) == np.inf:
             raise RunError(NOT_FINITE)
-        scales = scaling(norms, groups.order, magnitudes.symmetric)
-        side, (left, right) = scales.sides[0], self._work
-        left.array[:], right.array[:] = groups.by_row(side.rows), groups.by_row(side.columns)
-        matrix.diagonalScale(left, right)
+        if (scales := scaling(norms, groups.order, magnitudes.symmetric)) is not self._scaling:
+            side, self._scaling = scales.sides[0], scales
+            for vector, factors in zip(self._factors, (side.rows, side.columns), strict=True):
+                vector.array[:] = groups.by_row(factors)
+        self._matrix.diagonalScale(*self._factors)
 
-        weak = (largest[-1] > 0) | (scales.weak & norms.any(axis=1))
-        positive = before.positive and not weak.any()
+        positive = before.positive and not scales.weak
+        positive = positive and self._matrix.getDiagonal(self._diagonal).min()[1] > 0
         if (magnitudes.symmetric, positive) != (before.symmetric, before.positive):
             self._choose(Choice(replace(before, symmetric=magnitudes.symmetric, positive=positive)))
-        return Profile(magnitudes, norms, scales), weak
+        return Profile(magnitudes, norms, scales)
 
     def _options(self) -> tuple[list[Options], Options]:
         given = suited(self._given, self._choice.structure)
         more = {WORKSPACE: self._choice.workspace} if self._choice.workspace else {}
         return choose(self._choice.structure, given)[self._choice.level :], {**given, **more}
 
-    def _create(self, weak: np.ndarray, own_matrix: bool) -> Solver:
+    def _create(self, profile: Profile, own_matrix: bool) -> Solver:
         (defaults, *_), given = self._options()
+        weak = self._groups.largest(1.0 * (self._matrix.getDiagonal().array[None] <= 0))[0] > 0
+        weak[profile.scaling.weak] = True
         matrix = self._matrix.duplicate() if own_matrix else self._matrix
         return Solver(Ksp(matrix, self._groups, weak, defaults, given), self._groups)
 

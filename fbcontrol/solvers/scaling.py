@@ -11,7 +11,6 @@ from itertools import product
 import numpy as np
 
 from fbcontrol.arrays import Floats, Indices
-from fbcontrol.domain.spaces import Mask
 
 _WEAK = 1e-3
 """A diagonal block is weak if it is this much of its Schur complement, as a pressure penalty is."""
@@ -43,7 +42,7 @@ class Scaling:
     """For A and for Aᵀ; and which groups have a weak diagonal."""
 
     sides: tuple[Side, Side]
-    weak: Mask
+    weak: list[int]
 
 
 def scaling(norms: Floats, order: tuple[int, ...], symmetric: bool) -> Scaling:
@@ -74,7 +73,7 @@ def _scaling(exponents: bytes, order: tuple[int, ...], symmetric: bool) -> Scali
         Side(rows, columns, equations, _closure(scaled[equations].T)),
         Side(columns, rows, unknowns, _closure(scaled[:, unknowns])),
     )
-    return Scaling(sides, np.diag(scaled) < _WEAK)
+    return Scaling(sides, np.flatnonzero((np.diag(scaled) < _WEAK) & scaled.any(axis=1)).tolist())
 
 
 def _eliminate(logs: Floats, order: tuple[int, ...]) -> tuple[Indices, Floats]:

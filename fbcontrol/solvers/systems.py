@@ -14,7 +14,7 @@ from fbcontrol.assembly import derivatives
 from fbcontrol.assembly.blocks import Block
 from fbcontrol.assembly.components import one_component
 from fbcontrol.assembly.kernels import Compiler
-from fbcontrol.errors import RunError
+from fbcontrol.errors import RunError, anywhere
 from fbcontrol.model import forms
 from fbcontrol.model.operations import Equation
 from fbcontrol.solvers.dofs import FreeDofs
@@ -42,7 +42,7 @@ class DiagonalSystem:
         if key is not self._key:
             self._key, self._diagonal = key, self._free.pack_sum([self._sums.assemble()])
         solution = self._free.pack_sum(rhs) / self._diagonal
-        if self._free.comm.allreduce(not np.isfinite(solution).all()):
+        if anywhere(self._free.comm, not np.isfinite(solution).all()):
             raise RunError(NOT_FINITE)
         return self._free.unpack(solution)
 

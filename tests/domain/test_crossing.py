@@ -28,6 +28,14 @@ def test_figure_of_eight_crosses_at_its_centre():
     assert find_crossing(points, facets) == pytest.approx([3, 4], abs=1e-3)
 
 
+@pytest.mark.parametrize(("reach", "crosses"), [(0.0, False), (0.45, False), (0.6, True)])
+def test_a_closed_curve_crosses_once_it_has_an_inner_loop(reach, crosses):
+    z = np.exp(2j * np.pi * (np.arange(90) + 0.3) / 90)
+    z += reach * z**2
+    found = find_crossing(np.column_stack([z.real, z.imag]), loop(90), closed=True)
+    assert (found is not None) == crosses
+
+
 @pytest.mark.parametrize("angle", [0, 0.6, 1])
 def test_thin_graded_rectangle_does_not_cross(angle):
     x = np.linspace(0, 1, 50) ** 4
