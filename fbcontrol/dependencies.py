@@ -2,6 +2,8 @@
 
 import os
 import re
+import signal
+import threading
 from importlib.util import find_spec
 
 TESTED = (0, 11)
@@ -39,4 +41,15 @@ def _load_dolfinx() -> None:
         )
 
 
+def _restore_signal_handlers() -> None:
+    """As it starts, PETSc takes over the signals that the program handles, unknown to Python."""
+    from petsc4py import PETSc  # noqa: F401
+
+    if threading.current_thread() is threading.main_thread():
+        for number in signal.valid_signals():
+            if callable(handler := signal.getsignal(number)):
+                signal.signal(number, handler)
+
+
 _load_dolfinx()
+_restore_signal_handlers()

@@ -96,5 +96,6 @@ def _own_integral(corners: bytes) -> float:
         nodes = (r[:, None] * np.hstack([s, 1 - s])).reshape(-1, 2)
         weights = np.outer(along * r[:, 0], across).ravel()
     points = np.einsum("qe,tea->tqa", nodes, edges)
-    level = at_points(spokes, points.reshape(-1, 2), 0).reshape(len(polygon), -1)
+    with np.errstate(divide="ignore"):  # On a side, the integral is infinite and the level 0.
+        level = at_points(spokes, points.reshape(-1, 2), 0).reshape(len(polygon), -1)
     return float(np.linalg.det(edges) @ level @ weights)

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 
 import pytest
 from launch import command, environment, summary
@@ -65,3 +66,11 @@ def test_a_run_stops_cleanly(tmp_path, prefix):
 @pytest.mark.parametrize(("moment", "status"), [("start", 1), ("twice", 143)])
 def test_process_one_stops_before_the_run_and_at_a_second_signal(tmp_path, moment, status):
     assert stopped(tmp_path, moment, CONTAINER).returncode == status
+
+
+def test_a_handler_from_before_the_import_is_kept():
+    script = (
+        "import signal; signal.signal(signal.SIGTERM, lambda *_: print('mine'));"
+        "import fbcontrol; signal.raise_signal(signal.SIGTERM)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment()) == b"mine\n"
