@@ -37,7 +37,10 @@ def set_parameters(problem: Problem, settings: Settings, assignments: Iterable[s
     for name, value in settings._parameters:
         if name not in parameters:
             known = [*names, *parameters]
-            guess = "".join(f" Did you mean {n!r}?" for n in get_close_matches(name, known, n=1))
+            close = [n for n in known if n.lower() == name.lower()] or get_close_matches(
+                name, known
+            )
+            guess = "".join(f" Did you mean {n!r}?" for n in close[:1])
             raise InputError(f"unknown key {name!r}.{guess} The keys are: {', '.join(known)}.")
         parameters[name] = value
     for name, text in map(_split, assignments):

@@ -207,7 +207,9 @@ class Job:
     def _report(self) -> None:
         summary = self._summary
         self._reporter.say(": ".join(summary[k] for k in ("status", "message") if k in summary))
-        numbers = {name: summary[name] for name in (*_TOTALS, "seconds")} | summary["metrics"]
+        numbers = {name: summary[name] for name in (*_TOTALS, "seconds")}
+        for name, value in summary["metrics"].items():
+            numbers[f"{name} (metric)" if name in numbers else name] = value
         for name, value in numbers.items():
             if isinstance(value, int | float):
                 self._reporter.say(f"  {name:<20} {value:.6g}")

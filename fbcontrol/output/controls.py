@@ -139,7 +139,14 @@ def _over_time(
     if max((times[0] - first) / gaps[0], (last - times[-1]) / gaps[-1]) > 1.001:
         raise table.error(
             f"its times run from {times[0]:g} to {times[-1]:g}, but {name!r} needs "
-            f"values from {first:g} to {last:g}. Add rows, or change dt or steps."
+            f"values from {first:g} to {last:g}. Give the times in the model's units, add rows, or "
+            "change dt or steps."
+        )
+    beyond = max(times[0] - first, last - times[-1])
+    if beyond > max(0.1 * (last - first), 1.001 * np.diff(control.times).max(initial=0)):
+        warn(
+            f"{table.source}: its times run from {times[0]:g} to {times[-1]:g}, so {name!r} is "
+            f"held constant for the rest of the time from {first:g} to {last:g}."
         )
     return _resample(rows, times, control.times)
 

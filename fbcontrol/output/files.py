@@ -31,7 +31,8 @@ def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
     """Read an .npz file, refusing pickled objects."""
     try:
         with path.open("rb") as stream, NpzFile(stream, allow_pickle=False) as archive:
-            return {name: np.asarray(archive[name]) for name in archive}
+            members = archive.zip.namelist()  # By its name alone, "a.npy" would be taken for "a".
+            return {name.removesuffix(".npy"): np.asarray(archive[name]) for name in members}
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}.") from error
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:

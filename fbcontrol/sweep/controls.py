@@ -62,10 +62,10 @@ class ControlSpace:
             raise InputError("A control is infinite. Give finite values.")
         return flat
 
-    def pack_alike(self, controls: Controls) -> Floats:
+    def pack_alike(self, controls: Controls, what: str = "The controls") -> Floats:
         """`pack`, for all ranks together. Refuses controls that differ between them."""
         comm = self._program.domain.comm
-        return agreed(comm, together(comm, lambda: self.pack(controls)), "The controls")
+        return agreed(comm, together(comm, lambda: self.pack(controls)), what)
 
     def unpack(self, flat: Floats) -> dict[str, Floats]:
         """Views of a flat array, by name."""

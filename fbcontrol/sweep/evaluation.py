@@ -127,7 +127,7 @@ class Evaluation(Outcome):
         """
         seeds, recorder, space = self._weights(weights or {}), self._recorder, self._space
         curvatures, memory = curvatures or {}, self._run.setup.memory
-        direction = space.pack_alike(direction)
+        direction = space.pack_alike(direction, "The directions")
         with self._run.segments.sweeping():
             trajectory = recorder.trajectory(self._run)
             if not memory.second_order:

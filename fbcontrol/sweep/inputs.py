@@ -178,7 +178,8 @@ class Inputs:
         changed = {f for f, seen in list(self._functions.items()) if zlib.crc32(f.x.array) != seen}
         flags = np.array([bool(changed - own.keys()), *(f in changed for f in own)], dtype=int)
         elsewhere, *edited = self._comm.allreduce(flags)
-        self.hand_over()
+        for function in changed - own.keys() if elsewhere else changed:  # The others stay pending.
+            self._functions[function] = zlib.crc32(function.x.array)
         if elsewhere:
             raise InputError(
                 "A function was changed on another mesh than the one that the run is on, so the "

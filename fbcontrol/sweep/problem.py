@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 from fbcontrol import machine
 from fbcontrol.arrays import Floats
@@ -137,6 +138,10 @@ class Problem:
     def parameters(self) -> Parameters:
         """The values of the parameters, by name. Assign to one, and the next call has it."""
         return self._segments.inputs.parameters
+
+    @parameters.setter
+    def parameters(self, values: Mapping[str, ArrayLike]) -> None:
+        self.parameters.update(values)  # type: ignore[arg-type]
 
     @property
     def memory(self) -> float | None:

@@ -22,6 +22,7 @@ CONTROLS = {
     "file": SimpleNamespace(shape=(4, 2), times=np.arange(1, 5) / 10, points=np.eye(2)),
     '=a,"b"': SimpleNamespace(shape=(2,), times=np.array([0.15, 0.35]), points=None),
     "k": SimpleNamespace(shape=(), times=None, points=None),
+    "k.npy": SimpleNamespace(shape=(), times=None, points=None),
 }
 
 
@@ -37,6 +38,12 @@ def test_a_coarse_table_is_interpolated_and_may_leave_controls_out(tmp_path):
     values = read_controls(tmp_path / "c.csv", CONTROLS)
     assert list(values) == ["file"]
     np.testing.assert_allclose(values["file"], [[1, 1], [2, 2], [3, 3], [4, 4]])
+
+
+def test_a_table_that_ends_long_before_the_run_warns(tmp_path):
+    (tmp_path / "c.csv").write_text("time,file\n0,0\n0.2,5\n")
+    with pytest.warns(UserWarning, match="held constant"):
+        assert read_controls(tmp_path / "c.csv", CONTROLS)["file"][-1, 0] == 5
 
 
 @pytest.mark.parametrize(

@@ -161,6 +161,22 @@ def test_an_edit_that_cannot_take_effect_is_refused():
         problem.cost()
 
 
+def test_a_refusal_loses_no_other_edit():
+    made = []
+
+    def data(m):
+        made.append(m.field("k", P1)[0])
+        made[-1].x.array[:] = 1
+        return made[-1]
+
+    problem = heating(data, remesh=fb.Remeshing(every=2))
+    once = problem.cost()
+    made[0].x.array[:], made[-1].x.array[:] = 2, 3
+    with pytest.raises(fb.InputError, match="another mesh"):
+        problem.cost()
+    assert problem.cost() == approx(heating(lambda m: 2, remesh=problem.remesh).cost()) != once
+
+
 @pytest.mark.parametrize("wrap", [lambda m, k: k, lambda m, k: fem.Constant(m.mesh, k)])
 def test_a_function_that_describes_something_else_on_later_meshes_is_refused(wrap):
     settings = {"k": 1.0}
