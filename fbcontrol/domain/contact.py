@@ -11,6 +11,7 @@ import numpy as np
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.crossing import find_crossing
 from fbcontrol.domain.quality import lagrange
+from fbcontrol.errors import position
 from fbcontrol.files.blocks import cell_facets, first_copies
 from fbcontrol.files.mesh_data import MeshData
 
@@ -19,12 +20,27 @@ _NEWTON_STEPS = 8
 _BATCH = 5000
 
 
-def find_contact(mesh: MeshData) -> Floats | None:
-    """A position where cells meet that are not joined there, or None."""
+def unglued(place: Floats) -> str:
+    """What to tell a user of a contact."""
+    return (
+        f"parts of the mesh touch or overlap near {position(place)} without being glued, so "
+        "nothing passes between them, and an overlap counts twice. In gmsh, join them with "
+        "BooleanFragments or Coherence."
+    )
+
+
+def find_contact(mesh: MeshData, outer: Indices | None = None) -> Floats | None:
+    """A position where cells meet that are not joined there, or None.
+
+    Args:
+        mesh: A whole mesh, or some of its cells.
+        outer: For some cells, which of their facets, counted cell by cell, are outer ones.
+    """
     corners = mesh.cells[:, : lagrange(mesh.cell_type, 1).dim]
     facets = cell_facets(corners, mesh.cell_type)
-    outer = np.flatnonzero(np.bincount(first_copies(facets)) == 1)
-    parts = _first_cells(corners)
+    if outer is None:
+        outer = np.flatnonzero(np.bincount(first_copies(facets)) == 1)
+    parts = first_cells(corners)
     boxes = _Boxes(*_bounds(mesh))
     for places, nodes in _probes(mesh, facets, outer, parts):
         for start in range(0, len(places), _BATCH):
@@ -37,7 +53,7 @@ def find_contact(mesh: MeshData) -> Floats | None:
     return find_crossing(mesh.points, facets[outer]) if len(parts) > 1 else None
 
 
-def _first_cells(corners: Indices) -> Indices:
+def first_cells(corners: Indices) -> Indices:
     """One cell of each connected part."""
     root = np.arange(corners.max() + 1)
     while ((roots := root[corners]) != roots[:, :1]).any():

@@ -1,7 +1,7 @@
 """A distributed mesh with named subdomains and boundaries."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain import distribution, quality
+from fbcontrol.domain.contact import unglued
 from fbcontrol.domain.distribution import Partition
-from fbcontrol.errors import InputError
+from fbcontrol.domain.marking import Marker, check_markers, check_tags
+from fbcontrol.domain.skin import find_skin_contact
+from fbcontrol.errors import InputError, warn
 from fbcontrol.files.mesh_data import MeshData
 
 type Region = str | int | Sequence[str | int]
 """A group's name or number, or several of them."""
-
-type Marker = Callable[[Floats], NDArray[np.bool_]]
 
 OUTER = "on_boundary"
 """The name of the whole outer boundary, in every mesh."""
@@ -57,6 +58,9 @@ class Domain:
         """
         piece = _owned_piece(mesh)
         dim, cells = mesh.topology.dim, np.arange(len(piece.cells), dtype=np.int32)
+        check_tags(mesh, cell_tags, "cell_tags", dim)
+        check_tags(mesh, facet_tags, "facet_tags", dim - 1)
+        check_markers(mesh, {**(subdomains or {}), **(boundaries or {})})
         for name, group in _tagged(cell_tags, subdomains, piece.subdomain_numbers, mesh).items():
             if callable(group):
                 group = cells[group(dolfinx.mesh.compute_midpoints(mesh, dim, cells).T)]
@@ -70,6 +74,8 @@ class Domain:
         # PETSc frees the solvers of problems that are gone only on a communicator that is in use.
         is_world = MPI.Comm.Compare(mesh.comm, MPI.COMM_WORLD) == MPI.CONGRUENT
         self._distribute(piece, MPI.COMM_WORLD if is_world else mesh.comm)
+        if (place := find_skin_contact(self.mesh)) is not None:
+            warn(f"fb.Domain: {unglued(place)}")
         for name, marker in markers.items():
             marked = dolfinx.mesh.locate_entities(self.mesh, dim - 1, marker)
             self.boundaries[name] = np.intersect1d(marked, self.outline)
@@ -318,6 +324,8 @@ def _owned_piece(mesh: Mesh) -> MeshData:
         raise InputError(
             f"The mesh has {dim}D cells of degree {degree} in {mesh.geometry.dim}D space. "
             "Use a mesh of degree 1 or 2 that fills a region of its space."
+            + f" If it is flat, make or read it with gdim={dim}."
+            * (mesh.geometry.dim > dim)
         )
     points = mesh.geometry.x[: mesh.geometry.index_map().size_local, :dim]
     cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]

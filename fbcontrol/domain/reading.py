@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from fbcontrol.domain.contact import find_contact
+from fbcontrol.domain.contact import find_contact, unglued
 from fbcontrol.domain.domain import Domain
 from fbcontrol.domain.quality import shape
 from fbcontrol.errors import InputError, on_root, position, warn
@@ -44,9 +44,5 @@ def _checked(mesh: MeshData, path: PathLike) -> MeshData:
             "Repair the mesh there, or make it finer."
         )
     if (place := find_contact(mesh)) is not None:
-        warn(
-            f"{path}: parts of the mesh touch or overlap near {position(place)} without being "
-            "glued, so nothing passes between them, and an overlap counts twice. In gmsh, join "
-            "them with BooleanFragments or Coherence."
-        )
+        warn(f"{path}: {unglued(place)}")
     return mesh
