@@ -8,6 +8,8 @@ from fbcontrol.files.stamps import parse_stamp
 
 NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
+UNSAVED = "#UNSAVED!"
+"""Stands for a spreadsheet's formula that has no saved value."""
 
 _DATE_OR_TRUTH = re.compile(
     r"true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]+", re.IGNORECASE

@@ -12,12 +12,24 @@ import numpy as np
 
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
-from fbcontrol.files.cells import NUMBER, Kind, Row, cell_to_name, kind_of, plain_number
+from fbcontrol.files.cells import NUMBER, UNSAVED, Kind, Row, cell_to_name, kind_of, plain_number
 from fbcontrol.files.csv_layout import Layout
-from fbcontrol.files.headings import folded, is_counter, is_unit, split_unit, unbracketed
+from fbcontrol.files.digits import evident_form, spelled_out, stated_form
+from fbcontrol.files.headings import (
+    Timing,
+    folded,
+    is_counter,
+    is_unit,
+    split_unit,
+    timing,
+    unbracketed,
+)
+from fbcontrol.files.stamps import Stamp, parse_stamp
 
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _NEARLY_A_NUMBER = re.compile(r"[^\w#]{0,3}\d[\d\W]*(?:[^\W\d]{0,4}|[eE][\d\W]+)")
+_A_STAMP = "a time like 12:00:00 or 2026-03-31 12:00:00"
+_A_DATE = "a date with a year, and a month as a number or in English, German, French or Spanish"
 _TO_PYTHON = str.maketrans(",dD", ".ee")
 
 
@@ -54,7 +66,7 @@ class Table:
     @cached_property
     def kinds(self) -> list[Kind]:
         """What each column mostly holds. One of NaN, or of misspelt numbers, holds numbers."""
-        return [_column_kind(self.cells(index)) for index in range(self.width)]
+        return [_column_kind(self.spelled(index)) for index in range(self.width)]
 
     @property
     def numeric(self) -> list[int]:
@@ -67,7 +79,14 @@ class Table:
 
     def label(self, index: int) -> str:
         """A column as a message speaks of it."""
-        return repr(self.name(index)) if self.name(index) else f"column {index + 1}"
+        name, place = self.name(index), f"column {index + 1}"
+        if not name:
+            return place
+        return repr(name) if self.names.count(name) == 1 else f"{name!r} ({place})"
+
+    def timing(self, index: int) -> Timing | None:
+        """How the heading of a column speaks of time, if it does."""
+        return timing(self.name(index), self.unit(index))[0]
 
     def unit(self, index: int) -> str:
         """The unit that a column declares, in its name or else below it."""
@@ -78,6 +97,23 @@ class Table:
     def cells(self, index: int) -> Iterator[str]:
         """The cells of a column, as text."""
         return (row.cell(index) for row in self.layout.body)
+
+    def spelled(self, index: int) -> Iterator[str]:
+        """The cells of a column, with dates and clock times in digits spelled out as stamps."""
+        form = stated_form(f"{self.name(index)} {self.unit(index)}")
+        if not form and self.timing(index) and not is_unit(self.unit(index)):
+            form = evident_form(list(self.cells(index)))
+        return (spelled_out(cell, form) or cell if form else cell for cell in self.cells(index))
+
+    def stamps(self, index: int, ditto: bool = False) -> list[Stamp]:
+        """The stamps in a column. With `ditto`, an empty cell repeats the one above it."""
+        stamps: list[Stamp] = []
+        for line, cell in zip(self.lines, self.spelled(index), strict=True):
+            stamp = stamps[-1] if ditto and stamps and not cell else parse_stamp(cell)
+            if stamp is None:
+                raise self.bad_cell(line, index, cell, _A_DATE if ditto else _A_STAMP)
+            stamps.append(stamp)
+        return stamps
 
     def counts_rows(self, index: int) -> bool:
         """Whether a column holds row numbers, by its name or the lack of one, and its values."""
@@ -147,9 +183,13 @@ class Table:
     def bad_cell(self, line: int, index: int, cell: str, expected: str) -> InputError:
         """An error for a cell that does not hold what it should."""
         fault = f"{cell[:40]!r} is not {expected}" if cell else "the cell is empty"
-        return self.error(
-            f"line {line}, column {index + 1}: {fault}. Correct it, or remove the row."
-        )
+        fix = "Correct it, or remove the row."
+        if cell == UNSAVED:
+            fault = "the formula has no saved value"
+            fix = "Open the file in a spreadsheet program and save it."
+        elif cell and expected == _A_DATE:
+            fix = "Write the dates like 2026-03-31."
+        return self.error(f"line {line}, column {index + 1}: {fault}. {fix}")
 
     @cached_property
     def _spellings(self) -> list[dict[str, list[int]]]:

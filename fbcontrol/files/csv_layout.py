@@ -34,10 +34,12 @@ class Layout(NamedTuple):
     Attributes:
         heading: The header and the rows below it, such as that of the units; or none.
         body: The rows of data.
+        preamble: The rows and comments above both.
     """
 
     heading: list[Row]
     body: list[Row]
+    preamble: list[Row]
 
 
 def lay_out(rows: list[Row], delimiter: str) -> Layout:
@@ -53,9 +55,11 @@ def lay_out(rows: list[Row], delimiter: str) -> Layout:
         _refuse_lone_decimal_commas(body, titled=start > 0)
     repeated = [row.cells for row in heading]
     body = [row for row in body if row.cells not in repeated] or body
+    _refuse_second_header(body, _key(shape))
     if delimiter:
         _check_lengths(body, heading, shape, delimiter)
-    return Layout(heading, body)
+    top = (heading or body)[0].line
+    return Layout(heading, body, [row for row in rows[:start] + comments if row.line < top])
 
 
 def _is_comment(row: Row) -> bool:
@@ -84,6 +88,13 @@ def _usual_shape(rows: list[Row]) -> Shape:
             return max(reversed(counts), key=lambda shape: counts[shape] * _weight(shape))
     if len(rows) > 1 and Kind.STAMP in (shape := _shape(rows[-1])):
         return shape
+    for row in rows[-1:]:
+        for cell in row.cells:
+            if (match := NUMBER.match(cell)) and is_unit(cell[match.end() :].strip()):
+                raise InputError(
+                    f"line {row.line}: {cell!r} is a number with a unit. Keep only the numbers in "
+                    "the cells, and put each unit in the header, as in 'time (s)'."
+                )
     raise InputError("there are no rows of numbers.")
 
 
@@ -236,6 +247,16 @@ def _refuse_lone_decimal_commas(body: list[Row], titled: bool) -> None:
             f"line {row.line}: {','.join(row.cells)!r} could be two numbers, or one with a "
             "decimal comma. Give each column a name, or use decimal points."
         )
+
+
+def _refuse_second_header(body: list[Row], key: int) -> None:
+    for row in body:
+        is_text = row.cell(key)[:1].isalpha() and not {*_shape(row)} & {*_READINGS}
+        if is_text and (_times(row) or _has_coordinates(row)):
+            raise InputError(
+                f"line {row.line}: a second table begins here, with another header. "
+                "Put each table in a file of its own."
+            )
 
 
 def _check_lengths(body: list[Row], heading: list[Row], shape: Shape, delimiter: str) -> None:

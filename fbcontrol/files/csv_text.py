@@ -24,6 +24,7 @@ _DELIMITERS = {
 }
 _NUMBER_FIRST = re.compile(r"""[\s"',;|]*[+−-]?\.?\d[\d.eE+-]*"?[\s,;|]""")
 _LABELLED = re.compile(r"\S+( +[+-]?\.?\d\S*){2,}")
+_R_TABLE = re.compile(r'"[^"]+"(?:[ ,;\t]"[^"]+")+\r?\n"\d+"[ ,;\t](?!"[-\d.,]+")')
 _WORD_WITH_UNIT = re.compile(r"\S+(?: +(?:\([^()]*\)|\[[^\[\]]*\]))?")
 
 
@@ -33,7 +34,14 @@ def split_rows(content: bytes) -> tuple[list[Row], str]:
     declared = _DECLARED_DELIMITER.match(text)
     delimiter = declared[1] if declared else _delimiter(text)
     rows = _spaced_rows(text) if delimiter == " " else _delimited_rows(text, delimiter)
+    if _has_row_names(text, rows):
+        rows[0] = Row.of(rows[0].line, ["", *rows[0].cells])
     return rows[1:] if declared else rows, delimiter
+
+
+def _has_row_names(text: str, rows: list[Row]) -> bool:
+    """Whether each row begins with a name that the header leaves out, as R writes tables."""
+    return bool(_R_TABLE.match(text)) and {row.fields - 1 for row in rows[1:]} == {rows[0].fields}
 
 
 def _delimited_rows(text: str, delimiter: str) -> list[Row]:

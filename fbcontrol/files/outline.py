@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fbcontrol.arrays import Floats, Indices
-from fbcontrol.errors import InputError, warn
-from fbcontrol.files.columns import Table
+from fbcontrol.errors import InputError
+from fbcontrol.files.coordinates import read_points
 from fbcontrol.files.paths import PathLike
 from fbcontrol.files.tables import read_table
 
@@ -28,13 +28,9 @@ def read_outline(path: PathLike, *, sheet: str | None = None) -> Floats:
         The corners, (n, 2), counter-clockwise from the first, and none of them twice.
     """
     table = read_table(path, sheet, suits=lambda table: len(table.numeric) > 1)
-    x, y = _coordinates(table)
-    if table.unit(x) and table.unit(y) and table.unit(x) != table.unit(y):
-        warn(
-            f"{table.source}: x is in {table.unit(x)!r} and y in {table.unit(y)!r}. "
-            "They are used as they stand."
-        )
-    return _outline(table.stack([x, y]), table.source, "line", table.lines)
+    points = read_points(table)
+    _check_one_loop(points, table.source, table.lines)
+    return _outline(points, table.source, "line", table.lines)
 
 
 def checked_outline(points: ArrayLike) -> Floats:
@@ -55,20 +51,19 @@ def checked_outline(points: ArrayLike) -> Floats:
     return _outline(array, "Outline", "row", range(len(array)))
 
 
-def _coordinates(table: Table) -> tuple[int, int]:
-    """The columns of x and y. If they are not named, any further ones must be constant."""
-    x, y = table.find("x"), table.find("y")
-    if x is not None and y is not None:
-        return x, y
-    columns = [index for index in table.numeric if not table.counts_rows(index)]
-    varying = any(np.ptp(table.numbers(index)) for index in columns[2:])
-    if len(columns) < 2 or varying or not {x, y} <= {None, *columns[:2]}:
-        raise table.error(
-            f"an outline has two columns of numbers, and this has {len(columns)}. "
-            f"Keep two, or name them x and y. {table.overview()}"
+def _check_one_loop(points: Floats, source: str, lines: list[int]) -> None:
+    """Refuse blocks of rows that could each be an outline, unless their ends plainly meet."""
+    gaps = np.diff(lines)
+    starts = np.flatnonzero(gaps > gaps.min(initial=2)) + 1
+    blocks = np.split(points, starts)
+    loops = sum(np.linalg.matrix_rank(block - block[0]) == 2 for block in blocks)
+    firsts, lasts = (np.array([block[end] for block in blocks]) for end in (0, -1))
+    closed, linked = (np.hypot(*(np.roll(firsts, -n, axis=0) - lasts).T).sum() for n in (0, 1))
+    if loops > 1 and closed <= 2 * linked:
+        raise InputError(
+            f"{source}: a second loop may begin on line {lines[starts[0]]}, after a gap. "
+            "An outline is one loop: give each its own file, or remove the gap if they are one."
         )
-    first, second = columns[:2]
-    return (second, first) if x == second or y == first else (first, second)
 
 
 def _outline(points: Floats, source: str, unit: str, places: Sequence[int]) -> Floats:

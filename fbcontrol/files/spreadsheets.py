@@ -2,9 +2,12 @@
 
 import datetime
 import io
+from xml.etree.ElementTree import ParseError
+from zipfile import BadZipFile
 
 from fbcontrol.errors import InputError
 from fbcontrol.files.cells import Row
+from fbcontrol.files.formulas import Fault, faulty_cells
 
 _SIGNATURES = (b"PK\3\4", b"\xd0\xcf\x11\xe0")  # A zip archive, and Microsoft's older container.
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
@@ -34,15 +37,20 @@ def read_sheets(content: bytes, sheet: str | None) -> dict[str, list[Row]]:
                 name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
                 for name in (visible if sheet is None else [sheet])
             }
-    except calamine.CalamineError as error:
+        faults = {name: faulty_cells(content, name) for name in grids}
+    except (calamine.CalamineError, BadZipFile, ParseError, KeyError) as error:
         raise InputError(
             f"this is not a text file, nor a spreadsheet that can be opened ({error}). "
             "Save the table as CSV, .xlsx or .ods, without a password."
         ) from error
-    return {name: _rows(grid) for name, grid in grids.items()}
+    return {name: _rows(grid, faults[name]) for name, grid in grids.items()}
 
 
-def _rows(grid: list[list]) -> list[Row]:
+def _rows(grid: list[list], faults: list[Fault]) -> list[Row]:
+    for row, column, text in faults:
+        grid += [[] for _ in range(row + 1 - len(grid))]
+        grid[row] += [""] * (column + 1 - len(grid[row]))
+        grid[row][column] = text
     rows = (Row.of(line, list(map(_text, values))) for line, values in enumerate(grid, 1))
     return [row for row in rows if row.cells]
 

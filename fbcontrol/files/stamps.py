@@ -26,13 +26,13 @@ _MONTHS = (  # English, German, French and Spanish.
     "nov|november|novembre|noviembre",
     "dec|december|dez|dezember|déc|décembre|dic|diciembre",
 )
-_MONTH = f"(?:{'|'.join(_MONTHS)})"
+MONTH = f"(?:{'|'.join(_MONTHS)})"
 _ORDINAL = r"\d\d?(?:st|nd|rd|th)?"
 _DATE = rf"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ +)?
     (?: \d{{1,4}} [-/.] \d\d? [-/.] \d{{1,4}}
-      | (?:{_ORDINAL}|\d{{4}}) [-/.\ ]* {_MONTH} [-/.,\ ]* \d{{1,4}}
-      | {_MONTH} [-/.\ ]* {_ORDINAL} [-/,\ ]+ \d{{2,4}}
-      | (?: \d\d?/\d\d? | {_MONTH}\ +\d\d? | \d\d?[-\ ]{_MONTH} | \d{{8}} ) (?=[\ T_]\d+:) )"""
+      | (?:{_ORDINAL}|\d{{4}}) [-/.\ ]* {MONTH} [-/.,\ ]* \d{{1,4}}
+      | {MONTH} [-/.\ ]* {_ORDINAL} [-/,\ ]+ \d{{2,4}}
+      | (?: \d\d?/\d\d? | {MONTH}\ +\d\d? | \d\d?[-\ ]{MONTH} | \d{{8}} ) (?=[\ T_]\d+:) )"""
 _CLOCK = r"""(?P<minus>-)? (?:(?P<days>\d{1,6}) (?:\ days?,?\ |d\ ?|\.(?=\d\d:\d\d:)) )?
     (?P<clock>\d{1,6} :[0-5]?\d (?::[0-5]?\d)?) (?: (?:[.,]|:(?=\d{3})) (?P<fraction>\d+) )?
     (?:\ ?(?P<half>[ap])\.?m\.?)?
@@ -44,7 +44,7 @@ _STAMP = re.compile(
 # In a line of text, a comma or a sign after the seconds may just as well begin the next cell.
 _TIME_IN_LINE = r"\d+(?::\d\d?)+(?:[.:]\d+)?(?:\ ?[ap]m)?(?:\ ?z|\ ?[+-]\d\d:\d\d|\ [+-]\d{4})?"
 STAMP_IN_LINE = re.compile(
-    rf"""(?<![\w.]) (?: [a-z]{{3}}\ {_MONTH}\ +\d\d?\ [\d:]{{8}}\ \d{{4}}
+    rf"""(?<![\w.]) (?: [a-z]{{3}}\ {MONTH}\ +\d\d?\ [\d:]{{8}}\ \d{{4}}
     | {_DATE} (?:(?:[T_]|,?\ +){_TIME_IN_LINE})? | {_TIME_IN_LINE} ) (?!\d)""",
     _FLAGS,
 )
@@ -160,36 +160,49 @@ def _days(
         return np.zeros(len(stamps))
 
     orders = _orders(dates[0], form, day_first)
-    readings = [[_ordinal(date, order) for date in dates] for order in orders]
-    if not (valid := [np.array(days) - days[0] for days in readings if all(days)]):
-        date = dates[max(days.index(0) for days in readings)]
+    readings = {order: [_ordinal(date, order) for date in dates] for order in orders}
+    valid = {order: np.array(days) - days[0] for order, days in readings.items() if all(days)}
+    if day_first is not None and len(orders) > 1 and "ymd" in valid:
+        # day_first does not tell where the year is. It is last, unless that turns days into years.
+        spans = [np.ptp(days) for days in valid.values()]
+        if spans[0] <= 20 * spans[-1]:
+            del valid["ymd"], readings["ymd"]
+    if not valid:
+        date = dates[max(days.index(0) for days in readings.values())]
         raise InputError(
             f"line {first_lines[date]}: {date!r} is no date, or has its day, month and year in "
             "another order than expected. Correct it, or write the dates like 2026-03-31."
         )
-    if (differing := np.ptp(valid, axis=0)).any():
-        date = dates[np.argmax(differing > 0)]
-        raise InputError(
-            f"line {first_lines[date]}: the order of day and month in {date!r} is ambiguous. "
-            "Put it in the column's name, as in 'date (dd/mm/yyyy)' or 'date (mm/dd/yyyy)', or "
-            "give read_series day_first=True or day_first=False."
-        )
-    days = dict(zip(dates, valid[0], strict=True))
+    if np.ptp(list(valid.values()), axis=0).any():
+        date = next(date for date in dates if len({_ordinal(date, order) for order in valid}) > 1)
+        raise InputError(f"line {first_lines[date]}: {_ambiguity(date, list(valid))}")
+    days = dict(zip(dates, next(iter(valid.values())), strict=True))
     return np.array([days[stamp.date] for stamp in stamps], dtype=float)
 
 
+def _ambiguity(date: str, orders: list[str]) -> str:
+    """What a date could mean, and how to say which it does."""
+    fields = {"d": "dd", "m": "mm", "y": "yyyy" if re.search(r"\d{4}", date) else "yy"}
+    names = " or ".join(
+        f"'date ({'/'.join(fields[part] for part in order)})' for "
+        f"{datetime.date.fromordinal(_ordinal(date, order))}"
+        for order in orders
+    )
+    keyword = "" if "ymd" in orders else " read_series also takes day_first=True or False."
+    return f"the date {date!r} is ambiguous. In the file, name its column {names}.{keyword}"
+
+
 def _orders(date: str, form: str, day_first: bool | None) -> list[str]:
-    if day_first is not None:
-        return ["dmy" if day_first else "mdy"]
     orders = ["dmy", "mdy", "ymd"]
-    if stated := [o for o in orders if re.search("+[-/. ]".join(o), form, re.IGNORECASE)]:
-        return stated
-    return ["dmy"] if re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", date) else orders
+    stated = [order for order in orders if re.search("+[-/. ]".join(order), form, re.IGNORECASE)]
+    if day_first is not None and stated != ["ymd"]:
+        return ["dmy" if day_first else "mdy", "ymd"]
+    return stated or (["dmy"] if re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", date) else orders)
 
 
 def _ordinal(date: str, order: str) -> int:
     """The number of a day in the calendar, or 0 if there is none with its fields in this order."""
-    fields = re.findall(rf"\d+|(?<![^\W\d]){_MONTH}(?![^\W\d])", date, re.IGNORECASE)
+    fields = re.findall(rf"\d+|(?<![^\W\d]){MONTH}(?![^\W\d])", date, re.IGNORECASE)
     if len(fields) == 1:
         fields = [fields[0][:4], fields[0][4:6], fields[0][6:]]
     if len(fields) != 3:

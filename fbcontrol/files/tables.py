@@ -13,10 +13,12 @@ from fbcontrol.files.cells import Kind, Row, kind_of, name_to_cell
 from fbcontrol.files.columns import Table
 from fbcontrol.files.csv_layout import lay_out
 from fbcontrol.files.csv_text import split_rows
+from fbcontrol.files.doubts import check_one_series, warn_of_fault_codes
 from fbcontrol.files.headings import Timing
 from fbcontrol.files.paths import PathLike, atomic, reading
 from fbcontrol.files.spreadsheets import is_workbook, read_sheets
-from fbcontrol.files.time_column import assume_time, find_time, read_times, timing_of
+from fbcontrol.files.time_column import assume_time, find_time, read_times
+from fbcontrol.files.time_parts import find_parts
 
 MAX_MEGABYTES = 200
 
@@ -107,12 +109,19 @@ def read_series(
         return readings > 1 and all(table.find(name) is not None for name in names)
 
     table = read_table(path, sheet, suits)
-    clock = find_time(table, day_first=day_first) if time is None else table.index(time)
+    meant = [index for name in names if (index := table.find(name)) is not None]
+    meant = meant or (table.numeric[-1:] if table.width == 2 else [])
+    clock = find_time(table, (), day_first, meant) if time is None else table.index(time)
     asked = [_value_column(table, name, clock) for name in names]
     if clock is None:
         clock = assume_time(table, asked)
-    times = read_times(table, clock, day_first)
-    values = table.stack(asked or [_only_value_column(table, clock)])
+    times = read_times(table, clock, day_first, meant)
+    asked = asked or [_only_value_column(table, clock)]
+    if time is None:
+        check_one_series(table, clock, asked)
+    values = table.stack(asked)
+    for index, numbers in zip(asked, values.T, strict=True):
+        warn_of_fault_codes(table, index, numbers)
     return times, values[:, 0] if isinstance(column, str | None) else values
 
 
@@ -136,7 +145,9 @@ def _value_column(table: Table, name: str, clock: int | None) -> int:
 def _only_value_column(table: Table, clock: int) -> int:
     others = [index for index in table.numeric if index != clock]
     times = (Timing.TIME, Timing.ELAPSED, Timing.DATE, Timing.TIMESTAMP)
-    measured = [i for i in others if not table.counts_rows(i) and timing_of(table, i) not in times]
+    measured = [i for i in others if not table.counts_rows(i) and table.timing(i) not in times]
+    if table.kinds[clock] is Kind.STAMP:
+        measured = sorted({*measured} - {*find_parts(table)}) or measured
     if len(others) == 1 and table.width == 2:
         return others[0]
     if len(measured) == 1:

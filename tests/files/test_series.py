@@ -282,7 +282,7 @@ def test_the_header_and_other_columns_complete_a_stamp(read, header, stamps, sec
 
 def test_ambiguous_dates_are_asked_about(read):
     text = stamped("01/02/2026 12:00|02/02/2026 12:00")
-    with pytest.raises(InputError, match=r"line 3.*'02/02/2026' is ambiguous.*day_first"):
+    with pytest.raises(InputError, match=r"line 2.*ambiguous.*dd/mm/yyyy.*02-01.*day_first"):
         read(text)
     assert read(text, day_first=True)[0] == [0, DAY]
     assert read(text, day_first=False)[0] == [0, 31 * DAY]
@@ -294,7 +294,7 @@ def test_ambiguous_dates_are_asked_about(read):
         ("12:00|12:30", r"line 2.*time \(hh:mm\)"),
         ("12:00:10|12:00:05", "increase, but line 3"),
         ("12:59:50|1:00:00", "increase, but line 3"),
-        ("14/03/26|15/03/26", "line 3.*ambiguous"),
+        ("14/03/26|15/03/26", "line 2.*ambiguous"),
         ("2026-02-28|2026-02-30", "line 3.*no date"),
         ("13/01/2026|01/14/2026", "line 3.*no date"),
         ("2026-03-01 12:00|12:30:00", "line 3.*every row a date"),
@@ -311,8 +311,8 @@ def test_faulty_stamps_are_refused(read, stamps, cause):
 @pytest.mark.parametrize(
     ("above", "row"),
     [
-        ("Y (mm),X (mm),z,when", "{y},{x},NaN,12:00:00"),
-        ("y,x\nthou,thou", "{y},{x}"),
+        ("Y (m),X (m),z,when", "{y},{x},NaN,12:00:00"),
+        ("y,x\nmetres,metres", "{y},{x}"),
         ("Point,r,z", "{n},{x},{y}"),
         ("", "P{n};{x};{y}"),
         ("name x y", "P{n} {x} {y}"),

@@ -26,6 +26,12 @@ def ods_cell(value):
     match value:
         case None:
             return "<table:table-cell/>"
+        case str() if value.startswith("="):
+            return f'<table:table-cell table:formula="of:{value}"/>'
+        case str() if value.startswith("#"):
+            error = 'table:formula="of:=1" office:value-type="string" office:string-value=""'
+            text = f"<text:p>{value}</text:p>"
+            return f'<table:table-cell {error} calcext:value-type="error">{text}</table:table-cell>'
         case str():
             kind, attribute = "string", "string-value"
         case date():
@@ -52,8 +58,9 @@ def write_ods(path, sheets):
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        spaces = " ".join(f'xmlns:{n}="urn:{n}"' for n in ("office", "table", "text", "calcext"))
         archive.writestr(
-            "content.xml", f"<office:document-content>{body}</office:document-content>"
+            "content.xml", f"<office:document-content {spaces}>{body}</office:document-content>"
         )
 
 
@@ -112,6 +119,26 @@ def test_a_fault_is_named_with_its_sheet_and_row(book):
     path = book(log=[[None], ["t", "T"], [0, 1], [1, None], [2, 3]])
     with pytest.raises(InputError, match="sheet 'log': line 4, column 2: the cell is empty"):
         read_series(path)
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        (["=A3+1", "=B3+1"], "column 1: the formula has no saved value"),
+        ([2, "=B3+1"], "column 2: the formula has no saved value"),
+        (["#REF!", "#REF!"], "column 1: '#REF!'"),
+    ],
+)
+@pytest.mark.parametrize("below", [[], [[3, 4]]])
+def test_formulas_without_values_do_not_vanish(book, row, cause, below):
+    path = book(notes=[["Run 3"]], log=[["t", "T"], [0, 1], [1, 2], row, *below])
+    with pytest.raises(InputError, match=f"line 4, {cause}"):
+        read_series(path)
+
+
+def test_formulas_without_values_do_no_harm_elsewhere(book):
+    rows = [["t", "T", "U"], [0, 1, "=B2"], [1, 2, "#REF!"], ["Mean", "=AVERAGE(B2:B3)"]]
+    assert read_series(book(log=rows), "T")[1].tolist() == [1, 2]
 
 
 def test_an_outline(book):

@@ -87,7 +87,7 @@ def test_layouts_of_a_series(path, text):
         ("t;u\n0,5;1.250\n", "line 2.*one decimal mark"),
         ("t\tu\n0\t1,250\n", "line 2.*thousands"),
         ("u\n0,5\n1,5", "line 2.*two numbers"),
-        ("t,t,u\n0,1,2", "could be in 't' or 't'"),
+        ("t,t,u\n0,1,2", r"could be in 't' \(column 1\) or 't' \(column 2\)"),
         ("t,u\n0,1\n1,1\n1,2", "increase, but line 4"),
         ("t,u,v\n0,1,2", "name the column"),
     ],
