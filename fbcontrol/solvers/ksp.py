@@ -9,7 +9,7 @@ from fbcontrol.arrays import Floats
 from fbcontrol.domain.spaces import Mask
 from fbcontrol.errors import RunError, anywhere
 from fbcontrol.solvers.dofs import Groups
-from fbcontrol.solvers.options import Options, cause, configure, reason_name
+from fbcontrol.solvers.options import Options, cause, configure, reason_name, warn_of_unused
 
 SINGULAR = (
     "its matrix is singular, or too nearly so for double precision. Check that each unknown has "
@@ -45,7 +45,7 @@ class Ksp:
         self, matrix: PETSc.Mat, groups: Groups, weak: Mask, defaults: Options, given: Options
     ) -> None:
         self.matrix, self._groups = matrix, groups
-        self._arguments = groups, weak, defaults, given
+        self._arguments, self._unread = (groups, weak, defaults, given), given
         self._in, self._out = np.zeros((2, len(groups.labels)))  # The arrays of b and x.
         self._b, self._x = (
             PETSc.Vec().createWithArray(array, matrix.sizes[0], comm=matrix.comm)
@@ -113,7 +113,15 @@ class Ksp:
             self.gave_up = other.gave_up
             return solutions
         if self.uses_mumps and len(vectors) > 1 and not transpose:
-            return self._solve_together(vectors)
+            solutions = self._solve_together(vectors)
+        else:
+            solutions = self._solve_each(vectors, transpose, reduction)
+        if self._unread:
+            warn_of_unused(self._ksp, self._unread)
+            self._unread = {}
+        return solutions
+
+    def _solve_each(self, vectors: Floats, transpose: bool, reduction: float) -> Floats:
         solutions, self.gave_up = np.empty_like(vectors), False
         for k in range(len(vectors)):
             self._in[:] = vectors[k]

@@ -24,6 +24,11 @@ NOT_FINITE = (
     "of a negative number, whose derivative does not exist."
 )
 
+_NO_SOLUTION = (
+    "it has no solution: its matrix is singular, and its sources and fluxes do not add up to zero. "
+    "Give each unknown a boundary value, or a multiplier for its mean."
+)
+
 _TOLERANCE = 1e-12
 """The backward error that passes; or a hundred times an iteration's own tolerance."""
 
@@ -54,10 +59,11 @@ class Solver:
     def set_up(self, profile: Profile) -> None:
         """Take the matrix's present values."""
         self.profile, self._is_regular = profile, False
+        self._floats = not self.ksp.direct and self._has_free_level()
         self.ksp.set_up()
 
-    def solve(self, b: Floats, transpose: bool = False) -> Floats:
-        """A⁻¹b, or with Aᵀ."""
+    def solve(self, b: Floats, transpose: bool = False, at: Floats | None = None) -> Floats:
+        """A⁻¹b, or with Aᵀ. If b is the residual `at` a state, it has the round-off of that."""
         groups, magnitudes = self._groups, self.profile.magnitudes
         transpose = transpose and not magnitudes.symmetric
         side = self.profile.scaling.sides[transpose]
@@ -77,17 +83,32 @@ class Solver:
                 self.check_regular()
             residual = b - self.ksp.multiply(x, transpose)
             terms = np.dot(self._floored(sizes, side) * side.columns, sums) * rows
-            if not anywhere(groups.comm, np.count_nonzero(abs(residual) > tolerance * terms)):
+            passes = not anywhere(groups.comm, np.count_nonzero(abs(residual) > tolerance * terms))
+            if passes and self._is_balanced(residual, size, load, tolerance, at):
                 return x * groups.by_row(side.columns)
             errors = residual / (terms + _TINY)
             error = _greatest(groups.largest(errors))
-            if self.ksp.gave_up:
+            if self.ksp.gave_up or (passes and self._floats):
                 break
             residual *= abs(errors) > _ROUND_OFF
             x += self._solve(residual, loads, transpose, min(0.001 * tolerance / error, 0.01))
+        if passes:
+            raise SolverError(_NO_SOLUTION if self._floats else SINGULAR)
         raise SolverError(
             f"its linear solver left a backward error of {error:.1e}. {ANOTHER_SOLVER}"
         )
+
+    def _is_balanced(
+        self, residual: Floats, size: float, load: float, tolerance: float, at: Floats | None
+    ) -> bool:
+        """Without a solution, an iteration grows until its round-off hides the whole load."""
+        if self.ksp.direct or not (self._floats or size > 100 * _SUSPECT * load):
+            return True
+        allowed = (tolerance**0.5 if self._floats else 0.01) * load
+        if at is not None:
+            state = self._groups.largest(at) / self.profile.scaling.sides[0].columns
+            allowed += _ROUND_OFF * _greatest(state)
+        return _greatest(self._groups.largest(residual)) <= allowed
 
     def _solve(self, b: Floats, loads: Floats, transpose: bool, reduction: float) -> Floats:
         """Pivoting leaves noise in a field that nothing drives, which refinement only shrinks."""
@@ -102,10 +123,10 @@ class Solver:
             sizes if self._groups.count == 1 else np.maximum(sizes, _EPSILON * side.reached(sizes))
         )
 
-    def multiply(self, x: Floats) -> Floats:
-        """A x."""
-        side, by_row = self.profile.scaling.sides[0], self._groups.by_row
-        return self.ksp.multiply(x / by_row(side.columns)) / by_row(side.rows)
+    def multiply(self, x: Floats, transpose: bool = False) -> Floats:
+        """A x, or with Aᵀ."""
+        side, by_row = self.profile.scaling.sides[transpose], self._groups.by_row
+        return self.ksp.multiply(x / by_row(side.columns), transpose) / by_row(side.rows)
 
     def noise(self, sizes: Floats) -> Floats:
         """The round-off to expect in each group of a solution with these sizes."""
@@ -125,21 +146,20 @@ class Solver:
                 < 1e-3 * self._groups.largest(x).max() + _TINY
             ):
                 raise SolverError(SINGULAR)
-        else:
-            self._warn_of_free_constants()
+        elif self._floats:
+            warn(
+                "A solve fixes one of its unknowns only up to a constant, so the level of that "
+                "unknown is arbitrary. Give it a boundary value, or a multiplier for its mean.",
+                self._groups.comm,
+            )
         self._is_regular = True
 
-    def _warn_of_free_constants(self) -> None:
+    def _has_free_level(self) -> bool:
         """An iteration finds some solution of a singular system, and does not say so."""
         groups = self._groups
         images = self.multiply(groups.constants()) / (self.profile.magnitudes.rows + _TINY)
         is_free = (groups.largest(images).max(axis=1) < _ROUND_OFF) & self.profile.norms.any(axis=0)
-        if is_free.any() and not self.ksp.matrix.getNullSpace():
-            warn(
-                "A solve fixes one of its unknowns only up to a constant, so the level of that "
-                "unknown is arbitrary. Give it a boundary value, or a multiplier for its mean.",
-                groups.comm,
-            )
+        return bool(is_free.any())
 
 
 def _greatest(sizes: Floats) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fbcontrol.errors import InputError
+from fbcontrol.errors import InputError, warn
 
 type Options = Mapping[str, Any]
 
@@ -120,6 +120,17 @@ def configure(target: PETSc.KSP | PETSc.SNES, defaults: Options, given: Options)
         target.setFromOptions()
     except PETSc.Error as error:
         raise InputError(f"PETSc refuses the options {dict(given)}: {cause(error)}") from None
+
+
+def warn_of_unused(target: PETSc.KSP | PETSc.SNES, given: Options) -> None:
+    """After a solve, PETSc has read all the options that it knows."""
+    for key in given:
+        if not PETSc.Options().used(target.getOptionsPrefix() + key.lstrip("-")):
+            warn(
+                f"PETSc did not use {key!r} of petsc_options. Check its spelling, and that it "
+                "belongs to the chosen solver.",
+                target.comm.tompi4py(),
+            )
 
 
 @atexit.register

@@ -1,5 +1,7 @@
 """The solvers of one matrix: which kind to take, what to do if it fails, and which to keep."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,11 +49,18 @@ class SolverPool:
         self._footprint = self._debt = 0
         self._is_checked = False
 
-    def solve(self, key: object, b: Floats, transpose: bool, memory: Memory | None) -> Floats:
-        """A⁻¹b, or with Aᵀ. With a `memory`, a new factorisation may be kept."""
+    def solve(
+        self,
+        key: object,
+        b: Floats,
+        transpose: bool,
+        memory: Memory | None,
+        at: Floats | None = None,
+    ) -> Floats:
+        """As `Solver.solve`. With a `memory`, a new factorisation may be kept."""
         while True:
             try:
-                return self.solver(key, memory).solve(b, transpose)
+                return self.solver(key, memory).solve(b, transpose, at)
             except SolverError as error:
                 self._fall_back(key, error)
 
@@ -75,6 +84,16 @@ class SolverPool:
             solver.check_regular()
             self._is_checked, self._footprint = True, solver.ksp.direct and solver.ksp.footprint()
         return solver
+
+    @contextmanager
+    def on_trial(self) -> Iterator[None]:
+        """If the block fails, forget the solvers that its matrices led to."""
+        choice = self._choice
+        try:
+            yield
+        except RunError:
+            self._choose(choice)
+            raise
 
     def _assemble(self) -> Profile:
         """Assemble and scale the matrix."""

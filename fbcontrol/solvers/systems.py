@@ -59,6 +59,7 @@ class SparseSystem:
     Attributes:
         free: The dofs of the unknowns.
         groups: The groups of the matrix's rows.
+        has_branches: Whether the matrix may jump, as that of a penalty for contact does.
     """
 
     def __init__(
@@ -66,6 +67,8 @@ class SparseSystem:
     ) -> None:
         self.free = own = FreeDofs([(u.field.space, u.free) for u in equation.unknowns])
         self._memory, self._columns = memory, 1
+        nodes = (node for form in blocks.values() for node in forms.nodes(form))
+        self.has_branches = any(isinstance(node, ufl.classes.Conditional) for node in nodes)
         if list(blocks) == [(0, 0)] and (same := one_component(equation.unknowns[0], blocks[0, 0])):
             space, free, form = same
             self._columns = own.spaces[0].V.dofmap.bs

@@ -184,3 +184,18 @@ def test_an_iteration_says_that_a_level_is_arbitrary(recwarn):
     )
     assert problem.cost(1) == approx(1 / 120, rel=0.1)
     assert problem.comm.rank > 0 or "up to a constant" in str(recwarn.pop().message)
+
+
+@pytest.mark.filterwarnings("ignore:A solve fixes")
+@pytest.mark.parametrize("kind", ["cg", "gmres", "minres", "bcgs"])
+@pytest.mark.parametrize("net", [1, 1e-3])
+def test_an_iteration_finds_no_solution_where_there_is_none(kind, net):
+    def describe(m):
+        u, v = m.field("u", P1)
+        source = m.control("c") * (m.x[0] - 0.5 + fem.Constant(m.mesh, float(net)))
+        residual = (dot(grad(u), grad(v)) - source * v) * m.dx
+        m.solve(residual, u, petsc_options={"ksp_type": kind, "pc_type": "jacobi"})
+        m.final_cost(u * m.dx)
+
+    with pytest.raises(fb.RunError, match="singular"):
+        fb.Problem(describe, box(n=4), dt=1, steps=1).cost(1)
