@@ -135,6 +135,7 @@ def _check(integral: ufl.Integral, regions: Regions, where: str) -> None:
             'Use m.dx("name"), m.ds("name") and m.dS("name").'
         )
     for node in nodes(integral.integrand()):
+        _check_numbers(node, where)
         if isinstance(node, classes.CoordinateDerivative | classes.BaseFormOperator):
             raise InputError(
                 f"{where} holds a {type(node).__name__}, which cannot be differentiated. "
@@ -167,6 +168,21 @@ def _check(integral: ufl.Integral, regions: Regions, where: str) -> None:
                 f"{where} uses {node}, which belongs to another mesh. Create it inside the "
                 "problem's function, with m.field or on m.mesh."
             )
+
+
+def _check_numbers(node: Expr, where: str) -> None:
+    if isinstance(node, classes.ScalarValue) and not abs(node.value()) < np.inf:
+        raise InputError(
+            f"{where} holds the number {node}. Look for a division by zero or a gap in the data "
+            "where its Python numbers are computed, and give finite ones."
+        )
+    if not isinstance(node, classes.Condition | classes.Conditional) and any(
+        isinstance(operand, classes.Condition) for operand in node.ufl_operands
+    ):
+        raise InputError(
+            f"{where} uses a comparison as a number. "
+            "Write ufl.conditional(a > b, 1, 0) in place of (a > b)."
+        )
 
 
 def _degree(integral: ufl.Integral) -> int:

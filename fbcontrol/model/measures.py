@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
@@ -27,6 +27,15 @@ class Regions:
     def ufl_id(self) -> int:
         """UFL tells subdomain data apart by this."""
         return id(self)
+
+    def find(self, *_: int) -> NoReturn:
+        """`fem.form` takes subdomain data for mesh tags, and asks for this or their topology."""
+        raise InputError(
+            "fem.form cannot take m.dx, m.ds or m.dS. For the value of a form, write "
+            "m.integral(u * m.dx) in place of fem.assemble_scalar; m.observe records it."
+        )
+
+    topology = property(find)
 
     def number(self, kind: str, region: Region | None, plus: Region | None = None) -> int:
         """The subdomain id for integrals of the UFL type `kind` over `region`."""

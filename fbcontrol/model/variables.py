@@ -56,7 +56,9 @@ class Variable:
         return self.like(f"change of {self.name}")
 
 
-class _Constant(fem.Constant):
+class Symbol(fem.Constant):
+    """Stands for a control, a parameter, the time, a series or an integral."""
+
     is_hidden = False
 
     def __repr__(self) -> str:
@@ -71,7 +73,7 @@ class _Constant(fem.Constant):
         return float(self)
 
 
-class _Unset(_Constant):
+class _Unset(Symbol):
     """A control or a parameter. While the problem is described, it holds NaN, and hides that."""
 
     @property
@@ -119,7 +121,7 @@ class Parameter(Variable):
     ) -> None:
         super().__init__(name, int(np.prod(shape)))
         self.domain = domain
-        self.symbol = (_Unset if unset else _Constant)(domain.mesh, np.zeros(shape))
+        self.symbol = (_Unset if unset else Symbol)(domain.mesh, np.zeros(shape))
         self._array = self.symbol.value.reshape(-1)
         if unset:
             self.set(np.full(self.zero.size, np.nan))
