@@ -20,7 +20,8 @@ from fbcontrol.output.figures import Figures
 from fbcontrol.output.folder import load
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.remeshing import Remeshing
-from fbcontrol.sweep.simulation import Simulation, State
+from fbcontrol.sweep.simulation import Simulation
+from fbcontrol.sweep.state import State
 
 __all__ = [
     "Case",

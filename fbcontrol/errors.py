@@ -1,7 +1,9 @@
 """Errors and warnings, and the means to raise them on all ranks together."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from mpi4py import MPI
@@ -24,6 +26,25 @@ def warn(message: str, comm: MPI.Comm = MPI.COMM_SELF) -> None:
     if comm.rank == 0:
         warned[message] = None
         warnings.warn(message, stacklevel=1)
+
+
+_is_trial = ContextVar("is_trial", default=False)
+
+
+def caution(message: str, comm: MPI.Comm) -> None:
+    """Warn about one run, unless that is only a trial whose result nobody gets to see."""
+    if not _is_trial.get():
+        warn(message, comm)
+
+
+@contextmanager
+def trial() -> Iterator[None]:
+    """Surround such a run."""
+    token = _is_trial.set(True)
+    try:
+        yield
+    finally:
+        _is_trial.reset(token)
 
 
 def position(point: Iterable[float]) -> str:

@@ -28,7 +28,7 @@ def with_keys(defaults: Settings, assignments: Iterable[str]) -> Settings:
             values[key] = parse_value(key, types[key], text)
         else:
             parameters[name.removeprefix(_PARAMETER)] = _numbers(text)
-    return replace(defaults, **values, _parameters=tuple(parameters.items()))
+    return replace(defaults, **values, _parameters=tuple(parameters.items()), _assigned=(*values,))
 
 
 def set_parameters(problem: Problem, settings: Settings, assignments: Iterable[str]) -> None:

@@ -13,18 +13,19 @@ from fbcontrol.cli.failures import deferred_signals
 from fbcontrol.cli.settings import keys
 from fbcontrol.cli.start import identify, initial_controls, saved_iterate
 from fbcontrol.errors import InputError, RunError, on_root
+from fbcontrol.files.archives import write_arrays
 from fbcontrol.optimize.check import check
 from fbcontrol.optimize.minimize import minimize
 from fbcontrol.optimize.result import Result
 from fbcontrol.output import folder, pictures
 from fbcontrol.output.controls import write_controls
 from fbcontrol.output.figures import Figures
-from fbcontrol.output.files import write_arrays, write_json
+from fbcontrol.output.files import write_json
 from fbcontrol.output.notices import Notices
 from fbcontrol.output.progress import Reporter
 from fbcontrol.output.records import write_history, write_observables
 from fbcontrol.output.restart import Restart, write_restart
-from fbcontrol.output.series import Series
+from fbcontrol.output.series import filmed
 from fbcontrol.sweep.evaluation import Outcome
 from fbcontrol.sweep.simulation import Simulation
 
@@ -171,7 +172,7 @@ class Job:
         problem, out = self._problem, self._out
         on_root(self._comm, lambda: write_controls(out, controls, problem.controls))
         self._write_figures()
-        run = problem.simulate(controls, Series(out, folder.SERIES, problem.steps))
+        run = filmed(problem, controls, out, folder.SERIES)
         on_root(self._comm, lambda: write_observables(out, run.times, run.observables))
         self._outcome = Figures(problem, controls, run, history, out, self._figures)
         return self._measure(run)
@@ -207,7 +208,7 @@ class Job:
     def _report(self) -> None:
         summary = self._summary
         self._reporter.say(": ".join(summary[k] for k in ("status", "message") if k in summary))
-        numbers = {name: summary[name] for name in (*_TOTALS, "seconds")}
+        numbers = {name: summary[name] for name in (*_TOTALS, "steps", "final_time", "seconds")}
         for name, value in summary["metrics"].items():
             numbers[f"{name} (metric)" if name in numbers else name] = value
         for name, value in numbers.items():
@@ -231,4 +232,5 @@ class Job:
 def _totals(run: Outcome, metrics: Mapping[str, Any]) -> dict[str, Any]:
     """The summary's entries that every action has."""
     totals = {name: getattr(run, name) for name in _TOTALS}
+    totals |= {"steps": len(run.times) - 1, "final_time": run.times[-1], "stopped": run.stopped}
     return totals | {"metrics": dict(metrics)}

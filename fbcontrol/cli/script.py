@@ -13,12 +13,15 @@ from fbcontrol.cli.assignments import set_parameters
 from fbcontrol.cli.case import Case
 from fbcontrol.cli.failures import exit_on_failure
 from fbcontrol.cli.job import Job
-from fbcontrol.cli.settings import Settings, keys
+from fbcontrol.cli.settings import Settings, TimedSettings, keys
 from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import InputError, on_root
 from fbcontrol.model.model import Model
 from fbcontrol.output.folder import claim
 from fbcontrol.output.notices import collected_warnings
+from fbcontrol.sweep.state import State
+
+_OPTIONS = ("scheme", "times", "time_rule", "disk", "jit_options")
 
 
 @overload
@@ -55,8 +58,9 @@ def main(
         case: Makes a `Case` from the settings. Without `settings`, it describes a model instead.
         settings: `Settings` or a subclass.
         argv: The arguments, if not those of the process.
-        defaults: Of any of the keys. Without `settings`, `mesh` may also be a `Domain`, and
-            `scheme`, `disk` and `jit_options` go to the `Problem`.
+        defaults: Of any of the keys. Without `settings`, `mesh` may also be a `Domain` or a
+            `State`; `until` and `time_tolerance` become keys; and `scheme`, `times`, `time_rule`,
+            `disk` and `jit_options` go to the `Problem`.
 
     Raises:
         SystemExit: With status 2 on bad input, and 1 on a failed run or a failed check.
@@ -69,11 +73,13 @@ def main(
                 "or fb.main(case, Settings)."
             )
         options = {} if settings else _problem_options(defaults)
-        if unknown := set(defaults) - {key.name for key in keys(settings or Settings)}:
+        is_timed = defaults.keys() & {"until", "time_tolerance"}
+        kind = settings or (TimedSettings if is_timed else Settings)
+        if unknown := set(defaults) - {key.name for key in keys(kind)}:
             raise InputError(f"fb.main got defaults for {sorted(unknown)}, which are not keys.")
         arguments = parse_arguments(
             sys.argv[1:] if argv is None else argv,
-            replace((settings or Settings)(), **defaults),
+            replace(kind(), **defaults),
             Path(sys.argv[0]),
             sys.modules["__main__"].__doc__,
         )
@@ -89,9 +95,7 @@ def main(
 
 def _problem_options(defaults: dict[str, Any]) -> dict[str, Any]:
     """Take out of a plain script's defaults what is no key, but an argument of the problem."""
-    options: dict[str, Any] = {
-        key: defaults.pop(key) for key in ("scheme", "disk", "jit_options") if key in defaults
-    }
-    if isinstance(defaults.get("mesh"), Domain):
+    options: dict[str, Any] = {key: defaults.pop(key) for key in _OPTIONS if key in defaults}
+    if isinstance(defaults.get("mesh"), Domain | State):
         options["domain"] = defaults.pop("mesh")
     return options

@@ -13,6 +13,7 @@ from fbcontrol.domain.reading import read_mesh
 from fbcontrol.errors import InputError
 from fbcontrol.model.model import Model
 from fbcontrol.sweep.problem import Problem
+from fbcontrol.sweep.state import State
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _KINDS = {
@@ -55,6 +56,7 @@ class Settings:
     )
     remesh: float = setting(0.0, "remesh under this cell quality; 0 for never", at_least=0, below=1)
     _parameters: tuple[tuple[str, Any], ...] = field(default=(), repr=False, kw_only=True)
+    _assigned: tuple[str, ...] = field(default=(), repr=False, compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
         for key in keys(self):
@@ -67,7 +69,10 @@ class Settings:
                     raise InputError(f"{key.name} must be {limit} {bound}, not {value}.")
 
     def problem(
-        self, describe: Callable[[Model], None], domain: Domain | None = None, **options: Any
+        self,
+        describe: Callable[[Model], None],
+        domain: Domain | State | None = None,
+        **options: Any,
     ) -> Problem:
         """The problem with these `dt`, `steps` and `remesh`, by default on `mesh` at size `h`.
 
@@ -75,7 +80,7 @@ class Settings:
 
         Args:
             describe: The function that describes the model.
-            domain: A domain to take instead of the mesh file.
+            domain: A domain or a state to take instead of the mesh file.
             options: Further arguments of `Problem`, which win over the keys.
         """
         if domain is None:
@@ -83,14 +88,37 @@ class Settings:
                 raise InputError("there is no mesh. Give one with --set mesh=FILE.")
             domain = read_mesh(self.mesh, h=self.h)
         own: dict[str, Any] = {"dt": self.dt, "steps": self.steps, "remesh": self.remesh}
+        for option, key in (("until", "steps"), ("times", "steps"), ("times", "dt")):
+            if options.get(option) is not None:
+                if key in self._assigned:
+                    raise InputError(f"the key {key} does nothing here: the script gives {option}.")
+                own.pop(key, None)
         problem = Problem(describe, domain, **(own | options))
         problem.parameters.update((n, v) for n, v in self._parameters if n in problem.parameters)
         return problem
 
 
+@dataclass(frozen=True)
+class TimedSettings(Settings):
+    """The keys of a plain script that gives `until` or `time_tolerance`."""
+
+    until: float | None = setting(None, "the last time level, in place of steps")
+    time_tolerance: float | None = setting(None, "for adaptive steps; none for fixed ones", above=0)
+
+    def problem(
+        self,
+        describe: Callable[[Model], None],
+        domain: Domain | State | None = None,
+        **options: Any,
+    ) -> Problem:
+        """The problem with these keys too."""
+        own = {"until": self.until, "time_tolerance": self.time_tolerance}
+        return super().problem(describe, domain, **own, **options)
+
+
 def keys(settings: Settings | type[Settings]) -> list[Field[Any]]:
     """The fields that are keys."""
-    return [key for key in fields(settings) if key.name != "_parameters"]
+    return [key for key in fields(settings) if key.name not in ("_parameters", "_assigned")]
 
 
 def describe_keys(defaults: Settings) -> str:

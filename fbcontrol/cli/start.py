@@ -51,8 +51,8 @@ def saved_iterate(problem: Problem, folder: Path, identity: dict[str, str]) -> R
 
 
 def _change_in_cost(problem: Problem, result: Result) -> list[str]:
-    """Shows an edit to the script. With remeshing, a fresh run need not give the saved cost."""
-    if problem.remesh:
+    """Shows an edit to the script. With a held plan, a fresh run need not give the saved cost."""
+    if problem.has_plans:
         return []
     try:
         cost = problem.evaluate(problem.pack(result.controls)).cost

@@ -13,10 +13,17 @@ from fbcontrol.errors import RunError, position
 
 @dataclass(frozen=True)
 class Health:
-    """The worst quality of a cell, and the most by which one has grown or shrunk, as a factor."""
+    """How a mesh stands.
+
+    Attributes:
+        quality: That of the worst cell.
+        stretch: The most by which a cell has grown or shrunk since the watch began, as a factor.
+        layers: In proportion to the thickness of the whole mesh, and of each subdomain.
+    """
 
     quality: float
     stretch: float
+    layers: Floats
 
 
 class Watch:
@@ -26,7 +33,7 @@ class Watch:
         self._domain, comm = domain, domain.comm
         quality, self._sizes = domain.shape()
         self._orientation = np.sign(quality)
-        self.initial = Health(domain.min_quality(), 1.0)
+        self._regions = [cells[cells < len(quality)] for cells in domain.subdomains.values()]
 
         facets = domain.facet_vertices(domain.outline)
         self._nodes = np.unique(facets)
@@ -35,6 +42,23 @@ class Watch:
             nodes, facets = (np.concatenate(column) for column in zip(*numbers, strict=True))
             distinct, self._first = np.unique(nodes, return_index=True)
             self._facets = np.searchsorted(distinct, facets)
+        layers = self._layers(quality, self._sizes, self._outline())
+        self.initial = Health(domain.min_quality(), 1.0, layers)
+
+    def _outline(self) -> Floats | None:
+        """On rank 0, the vertices of the outer boundary and of the interfaces."""
+        comm, points = self._domain.comm, self._domain.points.take(self._nodes, axis=0)
+        parts = comm.gather(points) if comm.size > 1 else [points]
+        return np.concatenate(parts)[self._first] if parts else None
+
+    def _layers(self, quality: Floats, sizes: Floats, outline: Floats | None) -> Floats:
+        """Each volume over the cross-section of the mesh, as its extent gives that."""
+        dim = self._domain.dim
+        volumes = (np.abs(quality) * sizes * sizes) ** (dim / 2)
+        extent = 0 if outline is None else (outline.max(axis=0) - outline.min(axis=0)).max()
+        sums = np.array([extent, volumes.sum(), *(volumes.take(c).sum() for c in self._regions)])
+        self._domain.comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums[1:] / sums[0] ** (dim - 1)
 
     def inspect(self, when: str) -> Health:
         """Measure the mesh. Raises on all ranks if a cell has inverted or boundaries cross."""
@@ -49,21 +73,18 @@ class Watch:
             places = domain.comm.allgather(domain.points[cells].mean(axis=1)[:1])
             raise RunError(
                 f"The mesh tangled {when}: a cell inverted at {position(np.vstack(places)[0])}. "
-                "Take a smaller dt or a gentler control, or a higher threshold for remeshing."
+                "If a phase runs out there, end the run before that with m.stop_when. Otherwise "
+                "take a smaller dt, a gentler control, or a higher threshold for remeshing."
             )
-        if (place := self._crossing()) is not None:
+        if (place := self._crossing(outline := self._outline())) is not None:
             raise RunError(
                 f"The boundary ran into itself {when}, at {position(place)}. "
-                "The domain cannot change its topology; end the run earlier or change the control."
+                "The domain cannot change its topology. End the run before that with m.stop_when, "
+                "or change the control."
             )
-        return Health(float(worst[0]), float(1 / worst[1:].min()))
+        layers = self._layers(quality, sizes, outline)
+        return Health(float(worst[0]), float(1 / worst[1:].min()), layers)
 
-    def _crossing(self) -> Floats | None:
-        if self._domain.dim == 1:
-            return None
-        comm, points = self._domain.comm, self._domain.points.take(self._nodes, axis=0)
-        parts = comm.gather(points) if comm.size > 1 else [points]
-        place = parts and find_crossing(
-            np.concatenate(parts)[self._first], self._facets, closed=True
-        )
+    def _crossing(self, outline: Floats | None) -> Floats | None:
+        place = None if outline is None else find_crossing(outline, self._facets, closed=True)
         return self._domain.comm.bcast(place)

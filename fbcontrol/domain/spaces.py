@@ -114,8 +114,12 @@ class Space:
 
     def values_of(self, function: fem.Function) -> Floats:
         """The array of a function of this element on these cells, whatever its own numbering."""
+        return self.from_cells(Coefficients(function.function_space, function.x.array).by_cell())
+
+    def from_cells(self, rows: Floats) -> Floats:
+        """The array that has a row of values for the dofs of each local cell."""
         values = np.zeros(self.size)
-        values[_unrolled(self.V)] = function.x.array[_unrolled(function.function_space)]
+        values[_unrolled(self.V)] = rows.ravel()
         return self.shared(values)
 
     def global_dofs(self) -> Indices:
@@ -154,6 +158,32 @@ class Space:
 
 def _unrolled(V: fem.FunctionSpace) -> Indices:
     return (V.dofmap.list[:, :, None] * V.dofmap.bs + np.arange(V.dofmap.bs)).ravel()
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The values of a function, without the cost of a `fem.Function`."""
+
+    V: fem.FunctionSpace
+    values: Floats
+
+    @property
+    def element(self) -> Element:
+        """The element of the space."""
+        return self.V.ufl_element()
+
+    def by_cell(self) -> Floats:
+        """A row for each local cell, which does not depend on how the dofs are numbered."""
+        size = self.V.dofmap.list.shape[1] * self.V.dofmap.bs
+        return self.values[_unrolled(self.V)].reshape(-1, size)
+
+
+def function_on(domain: Domain, function: fem.Function) -> fem.Function:
+    """A copy of a function, on a twin of its own domain."""
+    V = function.function_space._cpp_object
+    moved = type(V)(domain.mesh._cpp_object, V.element, V.dofmap)
+    space = fem.FunctionSpace(domain.mesh, function.ufl_element(), moved)
+    return fem.Function(space, function.copy().x, function.name)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Controls: their unknowns in time and space, their bounds, and their norms."""
 
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Literal
@@ -12,9 +13,12 @@ from numpy.typing import ArrayLike
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.spaces import Numbering
 from fbcontrol.errors import InputError
+from fbcontrol.model.timeline import Tick, Timeline
 from fbcontrol.model.variables import Field, Parameter
 
 type Time = Literal["steps", "constant"] | int | Sequence[float] | Floats
+
+DURATION = "duration"
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Control:
         shape: Time first, unless the control is constant in time; then the dofs, for a field.
         times: The time of each row, or None if the control is constant in time.
         points: The initial position of each dof of a field, sorted by x, y, z. Otherwise None.
+        span: For a free duration, the first and the last of the levels that it stretches.
     """
 
     name: str
@@ -54,6 +59,7 @@ class Control:
     cost: Norm | None
     times: Floats | None = None
     points: Floats | None = None
+    span: tuple[float, float] | None = None
 
     @property
     def size(self) -> int:
@@ -76,6 +82,21 @@ class Control:
         return replace(self, initial=initial, lower=lower, upper=upper, times=times)
 
 
+def stretched(
+    controls: Mapping[str, Control], values: Mapping[str, ArrayLike]
+) -> dict[str, Control]:
+    """The controls with the times that their rows have at these values of a free duration."""
+    free = controls.get(DURATION)
+    if free is None or free.span is None:
+        return dict(controls)
+    (start, until), duration = free.span, np.asarray(values.get(DURATION, free.initial))
+    factor = float(duration) / (until - start)
+    return {
+        name: c if c.times is None else replace(c, times=start + (c.times - start) * factor)
+        for name, c in controls.items()
+    }
+
+
 @dataclass(frozen=True)
 class TimeGrid:
     """The rows of a control in time.
@@ -83,47 +104,55 @@ class TimeGrid:
     Attributes:
         times: The time of each row, or None for a single constant one.
         weights: The length of time that each row stands for.
-        rows: For each step, the rows that make up the control's value, with their weights.
+        has_knots: Whether the control is linear between its times. If not, each has its step.
     """
 
     times: Floats | None
     weights: Floats
-    rows: list[list[tuple[int, float]]]
+    has_knots: bool = False
 
     @staticmethod
-    def count(time: Time, levels: Floats) -> int:
+    def count(time: Time, timeline: Timeline) -> int:
         """How many rows `of` would make."""
         if isinstance(time, str):
-            return len(levels) - 1 if time == "steps" else 1
+            return len(timeline.lengths) if time == "steps" else 1
         return int(time) if isinstance(time, Integral) else int(np.size(time))
 
     @classmethod
-    def of(cls, time: Time, levels: Floats, name: str) -> "TimeGrid":
-        """The grid for the argument `time`, on a run with the time levels `levels`."""
-        steps, end = len(levels) - 1, levels[-1]
+    def of(cls, time: Time, timeline: Timeline, name: str) -> "TimeGrid":
+        """The grid for the argument `time`."""
         if isinstance(time, str) and time == "constant":
-            return cls(None, np.array([end]), [[(0, 1.0)]] * (steps + 2))
+            return cls(None, np.array([timeline.span]))
         if isinstance(time, str) and time == "steps":
-            rows = [0, *range(steps), steps - 1]
-            return cls(levels[1:], np.diff(levels), [[(row, 1.0)] for row in rows])
-        knots = _knots(time, end, name)
-        places = np.interp([*levels, end], knots, np.arange(len(knots)))
-        left = np.minimum(places.astype(int), len(knots) - 2)
-        pairs = [
-            [(int(k), 1 - s), (int(k) + 1, s)] for k, s in zip(left, places - left, strict=True)
-        ]
-        return cls(knots, np.convolve(np.diff(knots), [0.5, 0.5]), pairs)
+            if timeline.levels is None:
+                raise InputError(
+                    f"The control {name!r} has a value per step, but adaptive steps change from "
+                    'run to run. Give it knots, such as time=11, or time="constant".'
+                )
+            return cls(timeline.levels[1:], np.diff(timeline.levels))
+        knots = _knots(time, timeline, name)
+        return cls(knots, np.convolve(np.diff(knots), [0.5, 0.5]), has_knots=True)
+
+    def rows(self, tick: Tick) -> list[tuple[int, float, float]]:
+        """The rows that make up a step's value, each with its weight and the slope of that."""
+        if self.times is None or not self.has_knots:
+            return [(0 if self.times is None else max(tick.level - 1, 0), 1.0, 0.0)]
+        k = min(max(bisect_left(self.times, tick.end), 1), len(self.times) - 1)
+        gap = self.times[k] - self.times[k - 1]
+        weight = min(max((tick.end - self.times[k - 1]) / gap, 0.0), 1.0)
+        return [(k - 1, 1 - weight, -1 / gap), (k, weight, 1 / gap)]
 
 
-def _knots(time: Time, end: float, name: str) -> Floats:
+def _knots(time: Time, timeline: Timeline, name: str) -> Floats:
+    start, until = timeline.start, timeline.until
     if isinstance(time, Integral):
-        time = np.linspace(0, end, max(int(time), 0))
+        time = np.linspace(start, until, max(int(time), 0))
     knots = np.array([] if isinstance(time, str) else time, dtype=float)
     rising = knots.ndim == 1 and len(knots) >= 2 and np.all(np.diff(knots) > 0)
-    if not rising or abs(knots[0]) > 1e-9 * end or abs(knots[-1] - end) > 1e-9 * end:
+    if not rising or np.abs(knots[[0, -1]] - (start, until)).max() > 1e-9 * timeline.span:
         raise InputError(
             f'The control {name!r} needs time="steps", time="constant", a number of knots from 2 '
-            f"up, or times that rise from 0 to {end:g}."
+            f"up, or times that rise from {start:g} to {until:g}."
         )
     return knots
 

@@ -12,7 +12,8 @@ from fbcontrol.model import symbols
 from fbcontrol.model.model import Model
 from fbcontrol.model.operations import Combination, Equation, Integral, Scheduled
 from fbcontrol.model.program import Program
-from fbcontrol.model.schemes import Scheme, Stepping
+from fbcontrol.model.schemes import Stepping
+from fbcontrol.model.timeline import Timeline
 from fbcontrol.model.variables import Field, Parameter, Variable
 
 type Describe = Callable[[Model], object]
@@ -28,14 +29,17 @@ class Description:
     """
 
     program: Program
+    stepping: Stepping
     schedule: list[Scheduled]
     active: frozenset[Variable]
 
     def digest(self) -> list[object]:
         """Equal for two descriptions on one mesh that say the same, but for their constants."""
         program = self.program
-        arrays = [*program.tables.values(), *(value for _, value in program.parameters.values())]
-        parts: list[object] = [[output.weight for output in program.outputs]]
+        arrays = [a for series in program.timing.series for a in (series.times, series.rows)]
+        arrays += [value for _, value in program.parameters.values()]
+        parts: list[object] = [output.steps for output in program.outputs]
+        parts += [(event.sign, event.level) for event in program.timing.events]
         for operation in (entry.operation for entry in self.schedule):
             match operation:
                 case Equation():
@@ -47,14 +51,36 @@ class Description:
         return [*parts, *(zlib.crc32(array.tobytes()) for array in arrays)]
 
 
-def record(
-    describe: Describe, domain: Domain, first: Domain, dt: float, steps: int, scheme: Scheme
-) -> Description:
-    """Call `describe` on a new model of `domain`, in a problem that began on `first`."""
-    program = Program(domain, first, dt, steps)
-    stepping = Stepping(program, scheme)
-    with symbols.explained():
-        describe(Model(program, stepping))
+@dataclass(eq=False)
+class Recipe:
+    """A user's function, with all that it is described under.
+
+    Attributes:
+        order: That of the time scheme.
+        trapezoid: Whether integrals over time are of second order.
+        is_flexible: Whether the function has been seen to free the duration, or to name an event.
+    """
+
+    describe: Describe
+    timeline: Timeline
+    order: int
+    trapezoid: bool
+    is_flexible: bool = False
+
+    def record(self, domain: Domain, first: Domain) -> Description:
+        """Call the function on a new model of `domain`, in a problem that began on `first`."""
+        program = Program(domain, first, self.timeline, self.is_flexible)
+        stepping = Stepping(program, self.order)
+        with symbols.explained():
+            self.describe(Model(program, stepping, self.trapezoid))
+        if program.timing.is_flexible and program.timing.gave_number:
+            self.is_flexible = True  # It took m.dt for a number before it said that it is none.
+            return self.record(domain, first)
+        return _finished(program, stepping)
+
+
+def _finished(program: Program, stepping: Stepping) -> Description:
+    program.timing.check()
     for variable in program.variables.values():
         if isinstance(variable, Parameter):
             variable.symbol.is_hidden = False
@@ -76,10 +102,11 @@ def record(
                 "condition, a move or a cost, or remove it."
             )
 
-    active: set[Variable] = {given.variable for given in program.controls.values()}
+    active: set[Variable] = {program.timing.cut}
+    active |= {given.variable for given in program.controls.values()}
     while reached := {v for o in needed if active & set(o.reads) for v in o.writes} - active:
         active |= reached
-    return Description(program, schedule, frozenset(active))
+    return Description(program, stepping, schedule, frozenset(active))
 
 
 def _take_values(field: Field, program: Program, stepping: Stepping) -> None:

@@ -23,6 +23,7 @@ from fbcontrol.model.interpolation import Part, fill, over_facets
 from fbcontrol.model.operations import Combination, Equation, Motion, Term, Unknown
 from fbcontrol.model.program import Program
 from fbcontrol.model.schemes import Stepping
+from fbcontrol.model.timeline import MARCH
 from fbcontrol.model.variables import Expr, Field
 
 
@@ -44,7 +45,7 @@ def solve(
     for used in (*fields, *conditions):
         program.pending.pop(used, None)
     if move is None:
-        if program.current is program.march and stepping.advances(residual):
+        if program.current is MARCH and stepping.advances(residual):
             stepping.advance()
         program.emit(_equation(program, where, residual, fields, conditions, None, petsc_options))
         return

@@ -13,10 +13,11 @@ from fbcontrol.domain.domain import Region
 from fbcontrol.domain.spaces import Element, Numbering, number_by_position
 from fbcontrol.errors import InputError
 from fbcontrol.machine import require_room
-from fbcontrol.model.controls import Control, Input, Time, TimeGrid, checked_array
+from fbcontrol.model.controls import DURATION, Control, Input, Norm, Time, TimeGrid, checked_array
 from fbcontrol.model.interpolation import interpolation
 from fbcontrol.model.operations import Constraint, Law, Sample
 from fbcontrol.model.program import Program
+from fbcontrol.model.timeline import is_number
 from fbcontrol.model.variables import Expr, Field, Parameter
 
 _MAX_ENTRIES = 10_000
@@ -32,7 +33,7 @@ def declare_control(
     """Add a control to a description, with its axes in time and space, and return its symbol."""
     name = program.claim(control.name)
     variable, numbering, points = _in_space(program, name, control.shape, element, region)
-    size = TimeGrid.count(time, program.times) * numbering.size
+    size = TimeGrid.count(time, program.timing.timeline) * numbering.size
     size += sum(given.control.size for given in program.controls.values())
     require_room(
         program.domain.comm,
@@ -40,7 +41,9 @@ def declare_control(
         f"An optimisation of {size:,} unknowns",
         "Give the controls fewer knots with time=, or a smaller region with on=.",
     )
-    grid = TimeGrid.of(time, program.times, name)
+    grid = TimeGrid.of(time, program.timing.timeline, name)
+    for knot in grid.times[1:-1].tolist() if grid.has_knots and grid.times is not None else []:
+        program.timing.mark(knot)
     axes = [len(axis) for axis in (grid.times, points) if axis is not None]
     shape = (*axes, *variable.symbol.ufl_shape)
     if control.rate is not None:
@@ -50,6 +53,31 @@ def declare_control(
     control = replace(control, shape=shape, times=grid.times, points=points)
     program.controls[name] = Input(control, grid, variable, numbering)
     return variable.symbol
+
+
+def declare_duration(
+    program: Program,
+    initial: float | None,
+    lower: float | None,
+    upper: float | None,
+    metric: Norm | None,
+) -> Expr:
+    """Add the control that stretches all steps, and return its symbol."""
+    timing, line = program.timing, program.timing.timeline
+    initial, upper = line.span if initial is None else initial, np.inf if upper is None else upper
+    if not is_number(initial) or not 0 < initial < np.inf:
+        raise InputError(f"m.duration needs a positive number for initial=, not {initial!r}.")
+    lower = 1e-3 * initial if lower is None else lower
+    if not is_number(lower) or not lower > 0:
+        raise InputError(f"m.duration needs a positive number for lower=, not {lower!r}.")
+    metric = metric or Norm(1 / initial**2)
+    span = line.start, line.until
+    control = Control(DURATION, (), initial, lower, upper, None, metric, None, span=span)
+    symbol = declare_control(program, control, None, None, "constant")
+    variable = program.controls[DURATION].variable
+    assert isinstance(variable, Parameter)
+    timing.duration = variable
+    return symbol
 
 
 def _in_space(

@@ -9,18 +9,25 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Region
 from fbcontrol.domain.spaces import Element
 from fbcontrol.errors import InputError
 from fbcontrol.model import equations, quantities
 from fbcontrol.model.conditions import Condition, Dirichlet, Slip
 from fbcontrol.model.controls import Control, Norm, Time, check_limits
-from fbcontrol.model.inputs import declare_control, declare_data, declare_parameter
+from fbcontrol.model.inputs import (
+    declare_control,
+    declare_data,
+    declare_duration,
+    declare_parameter,
+)
 from fbcontrol.model.interpolation import Part
 from fbcontrol.model.measures import Measure, Side
 from fbcontrol.model.operations import COST, Constraint, Law, Quantity
 from fbcontrol.model.program import Program
 from fbcontrol.model.schemes import Stepping
+from fbcontrol.model.timeline import END, LEVELS, MARCH, START
 from fbcontrol.model.variables import Expr
 
 _L2 = Norm()
@@ -39,23 +46,36 @@ class Model:
         n: The outward normal. On an interface, `n("+")` points out of the side "+".
         h: A cell size that is differentiated correctly: the d-th root of the cell's volume.
         t: The time. It passes from tⁿ to tⁿ⁺¹ when the mesh moves or `ddt` is first solved.
-        dt: The time step.
-        times: All time levels, from 0.
         dx: The measure on cells; `dx("solid")` is that on a subdomain.
         ds: The measure on the outer boundary; `ds("front")` is that on a part of it.
         dS: The measure on inner facets; `dS("front", plus="solid")` is that on an interface.
         mesh_velocity: The velocity of the nodes in the latest move.
     """
 
-    def __init__(self, program: Program, stepping: Stepping) -> None:
-        self._program, self._stepping = program, stepping
+    def __init__(self, program: Program, stepping: Stepping, trapezoid: bool) -> None:
+        self._program, self._stepping, self._timing = program, stepping, program.timing
+        self._trapezoid = trapezoid
         self.domain, self.mesh = program.domain, program.domain.mesh
         self.x, self.n = program.positions.symbol, ufl.FacetNormal(self.mesh)
         self.h = program.cell_volume ** (1 / self.domain.dim)
-        self.dt, self.times = program.dt, program.times.copy()
-        self.t = program.table("the time", program.times).symbol
+        self.t = program.timing.t.symbol
         self.dx, self.ds, self.dS = program.dx, program.ds, program.dS
         self.mesh_velocity = stepping.velocity.symbol
+
+    @property
+    def dt(self) -> Expr:
+        """The time step: a number if all steps are equal and known, and otherwise a symbol."""
+        return self._timing.step()
+
+    @property
+    def times(self) -> Floats:
+        """All time levels. With adaptive steps or a free duration, there are none to give."""
+        return self._timing.levels()
+
+    @property
+    def until(self) -> Expr:
+        """The last time level. It is a symbol where `m.duration` or `m.stop_when` is used."""
+        return self._timing.until()
 
     def field(
         self, name: str, element: Element, *, initial: Expr | None = None, on: Region | None = None
@@ -66,7 +86,7 @@ class Model:
             name: Its name in results and messages.
             element: `("Lagrange", 1)`, `("Lagrange", 2, (2,))`, any `basix.ufl` element, or
                 `("Real", 0)` for one unknown number.
-            initial: Its value at time 0, from position, controls and earlier fields. Default: 0.
+            initial: Its value at the start, from position, controls and earlier fields. Default: 0.
             on: A subdomain or a boundary. The field lives only there, and is zero elsewhere.
         """
         program = self._program
@@ -120,6 +140,24 @@ class Model:
         control = Control(name, shape, initial, lower, upper, rate, metric, cost)
         return declare_control(self._program, control, element, on, time)
 
+    def duration(
+        self,
+        initial: float | None = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        *,
+        metric: Norm | None = None,
+    ) -> Expr:
+        """The control "duration", as a symbol. It stretches all steps, and the knots with them.
+
+        Args:
+            initial: The optimiser's first guess. Default: the time that the steps span as given.
+            lower: A positive bound. Default: a thousandth of `initial`.
+            upper: A bound from above.
+            metric: As for `control`. By default, changes count relative to `initial`.
+        """
+        return declare_duration(self._program, initial, lower, upper, metric)
+
     def parameter(self, name: str, value: ArrayLike) -> Expr:
         """A number or an array that is no control, as a symbol.
 
@@ -141,7 +179,7 @@ class Model:
 
     def series(self, times: ArrayLike, values: ArrayLike) -> Expr:
         """Data that depend on time, such as a measurement: linear between `times`, time first."""
-        return self._program.series(np.asarray(times, float), np.asarray(values, float)).symbol
+        return self._timing.add_series(np.asarray(times, float), np.asarray(values, float)).symbol
 
     def indicator(self, subdomain: Region) -> fem.Function:
         """The function that is 1 in a subdomain and 0 elsewhere."""
@@ -229,32 +267,64 @@ class Model:
         self._program.pending.pop(part.field, None)
 
     def move(self, velocity: Expr) -> None:
-        """The stage: move the nodes over one step with a velocity, a field or any expression."""
+        """The stage: move the nodes over one step with a velocity, a field or any expression.
+
+        In `at_start`, it is the displacement that gives the first shape.
+        """
         equations.move(self._program, self._stepping, velocity)
 
     def at_start(self) -> AbstractContextManager[None]:
-        """The stages in this `with` block run once, at time 0."""
-        return self._program.during(self._program.start)
+        """The stages in this `with` block run once, before the first step."""
+        return self._program.during(START)
 
     def at_end(self) -> AbstractContextManager[None]:
         """The stages in this `with` block run once, after the last step."""
-        return self._program.during(self._program.end)
+        return self._program.during(END)
+
+    def stop_when(
+        self,
+        value: ufl.Form | Expr,
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        on: Region | None = None,
+        required: bool = True,
+    ) -> None:
+        """End the run at the instant when a value reaches a level. That time is differentiated.
+
+        Args:
+            value: As for a cost; or an expression that varies in space, of which any node counts.
+            above: The level that it rises to.
+            below: The level that it falls to.
+            on: The subdomain or boundary whose nodes count. Default: all nodes.
+            required: Whether a run that no event ends gives a warning, and `minimize` avoids it.
+        """
+        quantities.watch(self._program, value, (below, above), on, required)
+
+    def limit_step(self, rate: ufl.Form | Expr, reason: str, on: Region | None = None) -> None:
+        """Warn if a fixed step is longer than 1 / `rate`, where the equations become unstable.
+
+        Args:
+            rate: A number, or an expression that is taken at the nodes of `on`. It is not negative.
+            reason: Ends the sentence "The time step is too long for …".
+            on: A subdomain or a boundary. Default: all nodes.
+        """
+        quantities.limit_step(self._program, rate, on, reason)
 
     def running_cost(self, value: ufl.Form | Expr) -> None:
-        """Add dt times `value` at the end of each step.
+        """Add the integral of `value` over time, by the problem's `time_rule`.
 
         Here and below, a value is a form, or a scalar made of `integral`s, controls and series.
         """
-        program = self._program
-        quantities.measure(program, COST, value, program.march, "The running cost", self.dt)
+        quantities.integrate(self._program, COST, value, "The running cost", self._trapezoid)
 
     def final_cost(self, value: ufl.Form | Expr) -> None:
         """Add `value` at the end of the run."""
-        quantities.measure(self._program, COST, value, self._program.end, "The final cost")
+        quantities.measure(self._program, COST, value, END, "The final cost")
 
     def cost_at(self, times: float | Iterable[float], value: ufl.Form | Expr) -> None:
         """Add `value` at each of `times`."""
-        steps = quantities.steps_at(self._program, times)
+        steps = self._timing.at(times)
         quantities.measure(self._program, COST, value, steps, "The cost at chosen times")
 
     def constrain(
@@ -281,19 +351,22 @@ class Model:
         check_limits(lower, upper, f"the constraint {name!r}")
         if when not in ("final", "always", "integrated") or (lower, upper) == (-np.inf, np.inf):
             raise InputError(f'{where} needs a limit, and when="final", "always" or "integrated".')
-        program.constraints[program.claim(name)] = Constraint(float(lower), float(upper))
-        quantity = Quantity("constraint", name, summed=when == "integrated")
-        steps = program.end if when == "final" else program.march
-        if not quantity.summed and quantities.varies_in_space(value, where):
+        quantity = Quantity(
+            "constraint", program.claim(name), when == "integrated", when == "always"
+        )
+        program.constraints[name] = Constraint(float(lower), float(upper), quantity.stepwise)
+        steps = END if when == "final" else MARCH
+        if quantity.summed:
+            quantities.integrate(program, quantity, value, where, self._trapezoid)
+        elif quantities.varies_in_space(value, where):
             quantities.measure_at_nodes(program, quantity, value, on, steps)
         else:
-            weight = self.dt if quantity.summed else 1.0
-            quantities.measure(program, quantity, value, steps, where, weight)
+            quantities.measure(program, quantity, value, steps, where)
 
     def observe(self, name: str, value: ufl.Form | Expr) -> None:
         """Record a number at each time level, or, if `value` varies in space, a derived field."""
         program, where = self._program, f"The observable {name!r}"
-        quantity, steps = Quantity("observable", program.claim(name)), range(program.steps + 1)
+        quantity, steps = Quantity("observable", program.claim(name)), LEVELS
         if not quantities.varies_in_space(value, where):
             quantities.measure(program, quantity, value, steps, where)
             return
@@ -305,6 +378,6 @@ class Model:
         program, where = self._program, f"The observable {name!r}"
         quantity = Quantity("final value", program.claim(name))
         if quantities.varies_in_space(value, where):
-            quantities.measure_at_nodes(program, quantity, value, on, program.end)
+            quantities.measure_at_nodes(program, quantity, value, on, END)
         else:
-            quantities.measure(program, quantity, value, program.end, where)
+            quantities.measure(program, quantity, value, END, where)

@@ -3,7 +3,7 @@
 Step 0 sets up the initial state, steps 1 to N advance in time, and step N + 1 comes after the last.
 """
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -11,14 +11,18 @@ import ufl
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.spaces import Mask, Numbering
+from fbcontrol.model.timeline import Timeline, When
 from fbcontrol.model.variables import Field, Parameter, Positions, Variable
 
 
 @dataclass(frozen=True)
 class Term:
-    """`factor` times some dofs of a variable, added to some dofs of another."""
+    """`factor` times some dofs of a variable, added to some dofs of another.
 
-    factor: float
+    If the factor is a parameter, the term takes all dofs, and of another variable than its target.
+    """
+
+    factor: float | Parameter
     source: Variable
     take: Indices | None = None
     into: Indices | None = None
@@ -34,24 +38,53 @@ class Combination:
 
     @property
     def reads(self) -> list[Variable]:
-        return [term.source for term in self.terms]
+        factors = (term.factor for term in self.terms if isinstance(term.factor, Parameter))
+        return [*(term.source for term in self.terms), *factors]
 
     @property
     def writes(self) -> list[Variable]:
         return [self.target]
 
 
+type Number = Any
+"""A float or an array, or one that carries its derivatives along. It allows + − × and /."""
+
+
+@dataclass(frozen=True)
+class Moment:
+    """The time, the step, its ratio to the one before (0 if there was none), and the last level."""
+
+    t: Number
+    dt: Number
+    ratio: Number
+    until: Number
+
+
+type TimeLaw = Callable[[Moment], Sequence[Number]]
+
+
 @dataclass(frozen=True)
 class Clock:
-    """Set each parameter to the row of its table for the step's end, or `lag` steps earlier."""
+    """Set each parameter by its law, for the step's end, or for its start if the clock `lags`.
 
-    tables: Mapping[Parameter, Floats]
-    lag: int = 0
-    reads = ()
+    Attributes:
+        duration: Stretches all steps.
+        cut: The length of a last step that an event has decided.
+    """
+
+    laws: Mapping[Parameter, TimeLaw]
+    timeline: Timeline
+    duration: Parameter | None
+    cut: Variable | None
+    lags: bool
+
+    @property
+    def reads(self) -> list[Variable]:
+        return [variable for variable in (self.duration, self.cut) if variable]
 
     @property
     def writes(self) -> list[Variable]:
-        return list(self.tables)
+        return list(self.laws)
 
 
 @dataclass(frozen=True)
@@ -149,26 +182,28 @@ class Scheduled:
     """An operation and the steps in which it runs. One that only `observes` may be left out."""
 
     operation: Operation
-    steps: Container[int]
+    steps: When
     observes: bool = False
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """Something that a run measures: the cost, a constraint or an observable.
+    """Something that a run measures: the cost, a constraint, an event's value or an observable.
 
     Attributes:
         summed: Its readings add up to one number. Otherwise they are listed one after the other.
+        stepwise: It is a constraint with readings at every step.
     """
 
-    kind: Literal["cost", "constraint", "observable", "final value"]
+    kind: Literal["cost", "constraint", "event", "observable", "final value"]
     name: str
     summed: bool = False
+    stepwise: bool = False
 
     @property
     def is_observed(self) -> bool:
         """Whether only a simulation reads it, so that it needs no derivative."""
-        return self.kind not in ("cost", "constraint")
+        return self.kind in ("observable", "final value")
 
 
 COST = Quantity("cost", "cost", summed=True)
@@ -176,13 +211,38 @@ COST = Quantity("cost", "cost", summed=True)
 
 @dataclass(frozen=True)
 class Output:
-    """At the end of each of `steps`, `weight` times a variable is a reading of `quantity`."""
+    """At the end of each of `steps`, a variable is a reading of `quantity`."""
 
     quantity: Quantity
     variable: Variable
     numbering: Numbering
-    steps: Container[int]
-    weight: float = 1.0
+    steps: When
+
+
+@dataclass(frozen=True)
+class Event:
+    """The run ends when a value of `output` reaches `level`: from below if `sign` is 1, else −1."""
+
+    output: Output
+    sign: int
+    level: float
+    required: bool
+
+    def misses(self, values: Floats) -> Floats:
+        """How far each value still has to go."""
+        return self.sign * (self.level - values)
+
+    def __str__(self) -> str:
+        return f"m.stop_when({'above' if self.sign > 0 else 'below'}={self.level:g})"
+
+
+@dataclass(frozen=True)
+class StepLimit:
+    """A fixed step is to be shorter than 1 / `rate`, which `operations` compute."""
+
+    reason: str
+    rate: Variable
+    operations: list[Operation]
 
 
 @dataclass(frozen=True)
@@ -191,3 +251,4 @@ class Constraint:
 
     lower: float
     upper: float
+    stepwise: bool = False

@@ -1,10 +1,9 @@
 """The record that a description is written into: its variables, operations and outputs."""
 
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import basix
-import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -15,7 +14,9 @@ from fbcontrol.errors import InputError
 from fbcontrol.model import forms, outside
 from fbcontrol.model.controls import Input
 from fbcontrol.model.measures import EITHER_SIDE, ONE_CELL, Measure, Regions, Side
-from fbcontrol.model.operations import Constraint, Integral, Operation, Output, Scheduled
+from fbcontrol.model.operations import Constraint, Integral, Operation, Output, Scheduled, StepLimit
+from fbcontrol.model.timeline import MARCH, Timeline, When
+from fbcontrol.model.timing import Timing
 from fbcontrol.model.variables import Expr, Field, Function, Parameter, Positions, Variable
 
 
@@ -28,16 +29,13 @@ class Program:
         carried: The fields whose values pass from one step to the next.
         pending: The fields and conditions that no stage has used so far, each with its complaint.
         fields: The user's fields and derived fields, by name.
-        tables: The parameters that depend on time, with a row for each time level.
         parameters: Those of `m.parameter` with their first values, by name.
         constants: The user's own constants, in the order of their first use.
         data: The same for functions.
     """
 
-    def __init__(self, domain: Domain, first: Domain, dt: float, steps: int) -> None:
-        self.domain, self.dt, self.steps = domain, dt, steps
-        self.times: Floats = np.arange(steps + 1, dtype=np.float64) * dt
-        self.start, self.march, self.end = range(1), range(1, steps + 1), (steps + 1,)
+    def __init__(self, domain: Domain, first: Domain, timeline: Timeline, flexible: bool) -> None:
+        self.domain = domain
         self.regions, mesh = Regions(domain), domain.mesh
         self.cell_volume = abs(ufl.JacobianDeterminant(mesh)) * basix.cell.volume(mesh.basix_cell())
         self.dx, self.ds, self.dS = (
@@ -51,7 +49,7 @@ class Program:
         self.pending: dict[object, str] = {}
         self.carried: list[Field] = []
         self.fields: dict[str, Field] = {}
-        self.tables: dict[Parameter, Floats] = {}
+        self.step_limits: list[StepLimit] = []
         self.parameters: dict[str, tuple[Parameter, Floats]] = {}
         self.constants: list[outside.Constant] = []
         self.data: list[outside.Data] = []
@@ -61,9 +59,12 @@ class Program:
         self.spaces: dict[Element, Space] = {}
         self._deferred: dict[Variable, Operation] = {}
         self._names: set[str] = set()
-        self.current: Container[int] = self.march
+        self.current = MARCH
         self._target, self._observes = self.body, False
         self.positions = self.add(Positions(self.space(("Lagrange", domain.degree, (domain.dim,)))))
+        self.timing = Timing(
+            timeline, flexible, lambda name, shape: self.add(Parameter(name, domain, shape))
+        )
 
     @property
     def state(self) -> list[Positions | Field]:
@@ -101,24 +102,6 @@ class Program:
         function.x.array[dofs] = 1
         self._stand_ins[function] = function
         return function
-
-    def table(self, name: str, rows: Floats) -> Parameter:
-        """A new parameter that takes one of `rows` at each time level."""
-        parameter = self.add(Parameter(name, self.domain, rows.shape[1:]))
-        self.tables[parameter] = rows.reshape(len(rows), -1)
-        return parameter
-
-    def series(self, times: Floats, values: Floats) -> Parameter:
-        """A new parameter that is linear between `times`."""
-        if times.ndim != 1 or values.shape[:1] != times.shape or not np.all(np.diff(times) > 0):
-            raise InputError("m.series needs times that rise, and one value or row for each.")
-        if not np.isfinite(values).all():
-            raise InputError("m.series was given NaN or an infinite value. Leave out that row.")
-        end = self.times[-1]
-        if not len(times) or times[0] > self.dt * (1 + 1e-9) or times[-1] < end * (1 - 1e-9):
-            raise InputError(f"m.series must cover the run: give times from 0 to {end:g}.")
-        rows = np.apply_along_axis(lambda column: np.interp(self.times, times, column), 0, values)
-        return self.table("a series", rows)
 
     def prepare(self, form: ufl.Form, where: str) -> ufl.Form:
         """`forms.prepare`, with variables in place of the user's own constants and functions."""
@@ -178,9 +161,7 @@ class Program:
         return sum((on(side) * rule(measure) for measure, side in parts), ufl.Form([]))
 
     @contextmanager
-    def during(
-        self, steps: Container[int], closing: bool = False, observes: bool = False
-    ) -> Iterator[None]:
+    def during(self, steps: When, closing: bool = False, observes: bool = False) -> Iterator[None]:
         """Schedule what is emitted in the block for `steps`, and at their close if so asked."""
         before = self._target, self.current, self._observes
         self._target = self.closing if closing else self.body
@@ -189,6 +170,15 @@ class Program:
             yield
         finally:
             self._target, self.current, self._observes = before
+
+    @contextmanager
+    def aside(self) -> Iterator[list[Scheduled]]:
+        """Collect what is emitted in the block, and leave it out of the steps."""
+        before, self._target = self._target, []
+        try:
+            yield self._target
+        finally:
+            self._target = before
 
     def emit(self, operation: Operation) -> None:
         """Append an operation, after the deferred ones that it reads, so that those are current."""

@@ -1,6 +1,4 @@
-"""What a run measures at the end of its steps: cost terms, constraints and observables."""
-
-from collections.abc import Container, Iterable
+"""What a run measures at the end of its steps: cost terms, constraints, events and observables."""
 
 import numpy as np
 import ufl
@@ -10,9 +8,10 @@ from fbcontrol.domain.spaces import Numbering, number_by_position
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms
 from fbcontrol.model.interpolation import interpolation
-from fbcontrol.model.operations import Output, Quantity
+from fbcontrol.model.operations import Combination, Event, Output, Quantity, StepLimit, Term
 from fbcontrol.model.program import Program
-from fbcontrol.model.variables import Expr, Field
+from fbcontrol.model.timeline import LEVELS, MARCH, When, is_number
+from fbcontrol.model.variables import Expr, Field, Parameter, Variable
 
 
 def varies_in_space(value: Expr | ufl.Form, where: str) -> bool:
@@ -23,30 +22,52 @@ def varies_in_space(value: Expr | ufl.Form, where: str) -> bool:
 
 
 def measure(
-    program: Program,
-    quantity: Quantity,
-    value: Expr | ufl.Form,
-    steps: Container[int],
-    where: str,
-    weight: float = 1.0,
-) -> None:
+    program: Program, quantity: Quantity, value: Expr | ufl.Form, steps: When, where: str
+) -> Output:
     """Read a number at the end of each of `steps`."""
     integral = program.integral(value, where)
     with program.during(steps, closing=True, observes=quantity.is_observed):
         program.emit(integral)
+    return _output(program, quantity, integral.target, steps)
+
+
+def _output(program: Program, quantity: Quantity, number: Parameter, steps: When) -> Output:
     numbering = Numbering.replicated(program.domain.comm, 1)
-    program.outputs.append(Output(quantity, integral.target, numbering, steps, weight))
+    program.outputs.append(Output(quantity, number, numbering, steps))
+    return program.outputs[-1]
+
+
+def integrate(
+    program: Program, quantity: Quantity, value: Expr | ufl.Form, where: str, trapezoid: bool
+) -> None:
+    """Read each step's share of an integral over time."""
+    integral, share = program.integral(value, where), program.add(Parameter(where, program.domain))
+    with program.during(LEVELS if trapezoid else MARCH, closing=True):
+        program.emit(integral)
+    if trapezoid:
+        half = program.timing.of_step("half the step", lambda now: [now.dt / 2])
+        last = program.field(f"{where} a step back", ("Real", 0))
+        program.carried.append(last)
+        with program.during(MARCH, closing=True):
+            program.emit(Combination(share, [Term(half, last), Term(half, integral.target)]))
+        with program.during(LEVELS, closing=True):
+            program.emit(Combination(last, [Term(1.0, integral.target)]))
+    else:
+        with program.during(MARCH, closing=True):
+            program.emit(Combination(share, [Term(program.timing.dt, integral.target)]))
+    _output(program, quantity, share, MARCH)
 
 
 def measure_at_nodes(
-    program: Program, quantity: Quantity, value: Expr, region: Region | None, steps: Container[int]
-) -> None:
+    program: Program, quantity: Quantity, value: Expr, region: Region | None, steps: When
+) -> Output:
     """Read an expression at each node of a region, at the end of each of `steps`."""
     where = f"The {quantity.kind} {quantity.name!r}"
     with program.during(steps, closing=True, observes=quantity.is_observed):
         field = nodal_field(program, quantity.name, value, region, where)
     numbering = number_by_position(field.space, field.space.mask(region))[0]
     program.outputs.append(Output(quantity, field, numbering, steps))
+    return program.outputs[-1]
 
 
 def nodal_field(program: Program, name: str, value: Expr, on: Region | None, where: str) -> Field:
@@ -58,13 +79,37 @@ def nodal_field(program: Program, name: str, value: Expr, on: Region | None, whe
     return field
 
 
-def steps_at(program: Program, times: float | Iterable[float]) -> frozenset[int]:
-    """The steps that end at `times`."""
-    levels = np.atleast_1d(np.asarray(times, dtype=float)) / program.dt
-    steps = np.rint(levels)
-    if (off := ~(np.abs(levels - steps) < 1e-6) | (steps < 0) | (steps > program.steps)).any():
+def watch(
+    program: Program,
+    value: Expr | ufl.Form,
+    levels: tuple[float | None, float | None],
+    on: Region | None,
+    required: bool,
+) -> None:
+    """Add an event for each of the levels (below, above) that is given."""
+    where, events = "The value of m.stop_when", program.timing.events
+    given = {sign: level for sign, level in zip((-1, 1), levels, strict=True) if level is not None}
+    if not given or not all(is_number(level) and np.isfinite(level) for level in given.values()):
         raise InputError(
-            f"No step ends at the time {levels[off][0] * program.dt:g}. "
-            f"Choose multiples of dt = {program.dt:g} from 0 to {program.times[-1]:g}."
+            "m.stop_when needs a number for above= or below=. For a level that is a symbol, "
+            "take it from the value: m.stop_when(m.integral(form) - level, above=0)."
         )
-    return frozenset(steps.astype(int).tolist())
+    quantity = Quantity("event", f"m.stop_when {len(events) + 1}")
+    if varies_in_space(value, where):
+        output = measure_at_nodes(program, quantity, value, on, LEVELS)
+    else:
+        output = measure(program, quantity, value, LEVELS, where)
+    events += [Event(output, sign, float(level), required) for sign, level in given.items()]
+
+
+def limit_step(program: Program, rate: Expr | ufl.Form, on: Region | None, reason: str) -> None:
+    """Keep what computes a rate aside. It is never differentiated, and seldom evaluated."""
+    where = "The rate of m.limit_step"
+    target: Variable
+    with program.aside() as entries:
+        if varies_in_space(rate, where):
+            target = nodal_field(program, where, rate, on, where)
+        else:
+            program.emit(integral := program.integral(rate, where))
+            target = integral.target
+    program.step_limits.append(StepLimit(reason, target, [entry.operation for entry in entries]))

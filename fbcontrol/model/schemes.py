@@ -1,68 +1,77 @@
 """Time schemes: the history of fields, the ALE time derivative, and how the nodes move."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 
-import numpy as np
 import ufl
 from ufl import classes
 
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms
-from fbcontrol.model.operations import Clock, Combination, Motion, Scheduled, Term
+from fbcontrol.model.operations import Combination, Moment, Motion, Number, Scheduled, Term
 from fbcontrol.model.program import Program
-from fbcontrol.model.variables import Expr, Field, Variable
+from fbcontrol.model.timeline import ALWAYS, END, MARCH, START
+from fbcontrol.model.variables import Expr, Field, Parameter, Positions, Variable
+
+SCHEMES = {"euler": 1, "bdf2": 2}
+"""The order of each scheme, which is also the number of earlier levels that it needs."""
 
 
-@dataclass(frozen=True)
-class Scheme:
-    """The weights of a multistep scheme.
-
-    Attributes:
-        derivative: Of yⁿ⁺¹, yⁿ, … in τ y′(tⁿ⁺¹).
-        extrapolation: Of yⁿ, yⁿ⁻¹, … in the estimate of yⁿ⁺¹.
-        motion: Of wⁿ, wⁿ⁻¹, … in (xⁿ⁺¹ − xⁿ) / τ.
-    """
-
-    derivative: tuple[float, ...]
-    extrapolation: tuple[float, ...]
-    motion: tuple[float, ...]
+# The weights of second order, for the ratio ω of the step τ to the one before. With no step
+# before, ω = 0 makes them Euler's, whose one error of O(τ²) keeps the order.
 
 
-SCHEMES = {
-    "euler": Scheme((1, -1), (1,), (1,)),
-    "bdf2": Scheme((3 / 2, -2, 1 / 2), (2, -1), (3 / 2, -1 / 2)),
-}
+def _share(now: Moment) -> Number:
+    """That of the step in the last two."""
+    return now.ratio / (1 + now.ratio)
 
-# The first step of a two-step scheme has no history. Its one error of O(τ²) keeps the order.
-_FIRST_STEP = Scheme((1, -1, 0), (1, 0), (1, 0))
+
+def _derivative(now: Moment) -> list[Number]:
+    """BDF2: the weights of yⁿ⁺¹, yⁿ and yⁿ⁻¹ in τ y′(tⁿ⁺¹)."""
+    return [1 + _share(now), -1 - now.ratio, now.ratio * _share(now)]
+
+
+def _extrapolation(now: Moment) -> list[Number]:
+    """Those of yⁿ and yⁿ⁻¹ in the estimate of yⁿ⁺¹."""
+    return [1 + now.ratio, -now.ratio]
 
 
 class Stepping:
-    """A scheme, applied to one description."""
+    """A scheme, applied to one description.
 
-    def __init__(self, program: Program, scheme: Scheme) -> None:
-        self._program, self._scheme = program, scheme
-        self._levels = len(scheme.extrapolation)
+    Attributes:
+        velocity: That of the nodes in the latest move.
+        memory: The fields that hold earlier levels.
+        evolving: The fields whose error in time counts, with the components that have a history.
+    """
+
+    def __init__(self, program: Program, order: int) -> None:
+        self._program, self._timing, self._levels = program, program.timing, order
         self._history: dict[Field, list[Field]] = {}
         self._moved = self._settled = False
         self._tick: int | None = None
-        self.velocity = self._nodal("mesh velocity")
+        self.memory: list[Field] = []
+        self.evolving: dict[Field, set[int]] = {}
+        self.velocity = program.add(program.positions.like("mesh velocity"))
+        program.carried.append(self.velocity)
         # A parameter, not a literal, so that another dt needs no new compilation.
-        self._rate = program.table("1 / dt", np.full(program.steps + 1, 1 / program.dt)).symbol
-        first = _FIRST_STEP if self._levels > 1 else scheme
-        self._phases = [(program.march[:1], first), (program.march[1:], scheme)]
-        self._by_level = [first] * 2 + [scheme] * (program.steps - 1)
-        self._derivative, self._extrapolation = scheme.derivative, scheme.extrapolation
-        if self._levels > 1:
-            table = np.array([s.derivative + s.extrapolation for s in self._by_level], dtype=float)
-            weights = tuple(program.table("weights of the scheme", table).symbol)
-            self._derivative, self._extrapolation = weights[:3], weights[3:]
+        self._rate = self._weight(lambda now: 1 / now.dt).symbol
+        self._derivative: Sequence[Expr] = (1, -1)
+        self._extrapolation: Sequence[Expr] = (1,)
+        if order > 1:
+            weights = self._timing.of_step(
+                "weights of the scheme", lambda now: _derivative(now) + _extrapolation(now), (5,)
+            )
+            entries = tuple(weights.symbol)
+            self._derivative, self._extrapolation = entries[:3], entries[3:]
 
-    def _nodal(self, name: str) -> Field:
-        field = self._program.add(self._program.positions.like(name))
+    def _weight(self, law: Callable[[Moment], Number]) -> Parameter:
+        return self._timing.of_step("a weight of the scheme", lambda now: [law(now)])
+
+    def _remember(self, like: Field | Positions, name: str) -> Field:
+        field = self._program.add(like.like(name))
         self._program.carried.append(field)
+        self.memory.append(field)
         return field
 
     def past(self, expression: Expr, where: str) -> list[Expr]:
@@ -89,6 +98,14 @@ class Stepping:
                 "functions. Write grad(m.old(u)), not m.old(grad(u))."
             )
         histories = {f.symbol: self._history_of(f) for f in fields if isinstance(f, Field)}
+        for field in (f for f in fields if isinstance(f, Field)):
+            # What lives on a boundary and has no m.ddt is a multiplier, such as a front's speed.
+            if (
+                where == "m.ddt"
+                or field.region is None
+                or program.domain.is_subdomain(field.region)
+            ):
+                self.evolving.setdefault(field, set()).update(_components(expression, field))
         return [
             forms.substitute(expression, {u: past[level].symbol for u, past in histories.items()})
             for level in range(self._levels)
@@ -97,8 +114,7 @@ class Stepping:
     def _history_of(self, field: Field) -> list[Field]:
         if field not in self._history:
             names = [f"{field.name}, {k + 1} steps back" for k in range(self._levels)]
-            self._history[field] = [self._program.add(field.like(name)) for name in names]
-            self._program.carried.extend(self._history[field])
+            self._history[field] = [self._remember(field, name) for name in names]
         return self._history[field]
 
     def extrapolated(self, expression: Expr, where: str) -> Expr:
@@ -138,8 +154,8 @@ class Stepping:
 
     def _begin_move(self) -> list[Term]:
         """The mesh velocity of the earlier moves in this step."""
-        if self._program.current is not self._program.march:
-            raise InputError("The mesh moves only in time steps, not in m.at_start or m.at_end.")
+        if self._program.current is END:
+            raise InputError("The mesh moves in time steps and in m.at_start, not in m.at_end.")
         if self._settled or (self._levels > 1 and self._tick is not None and not self._moved):
             raise InputError(
                 "m.ddt would miss this move of the mesh, or take it with the wrong order. "
@@ -150,71 +166,83 @@ class Stepping:
         return earlier
 
     def move(self, w: Field) -> None:
-        """Emit an explicit move: Euler, or Adams–Bashforth."""
-        program, x = self._program, self._program.positions
+        """Emit an explicit move: Euler, or Adams–Bashforth. At the start, `w` is a displacement."""
+        program, x, dt = self._program, self._program.positions, self._timing.dt
+        if program.current is START:
+            program.emit(Combination(x, [Term(1.0, x), Term(1.0, w)]))
+            return
         earlier = self._begin_move()
         if self._levels == 1:
-            program.emit(Combination(x, [Term(1.0, x), Term(program.dt, w)]))
+            program.emit(Combination(x, [Term(1.0, x), Term(dt, w)]))
             program.emit(Combination(self.velocity, [*earlier, Term(1.0, w)]))
         else:
-            last_w, last_chord = self._nodal("last velocity"), self._nodal("last chord")
-            chord = program.add(x.like("chord"))
-            for steps, scheme in self._phases:
-                a, b = scheme.derivative, scheme.motion
-                with program.during(steps):
-                    program.emit(Combination(chord, [Term(b[0], w), Term(b[1], last_w)]))
-                    rate = [*earlier, Term(a[0], chord), Term(-a[2], last_chord)]
-                    program.emit(Combination(self.velocity, rate))
-            program.emit(Combination(x, [Term(1.0, x), Term(program.dt, chord)]))
+            last_w, last_chord = self._remember(x, "last velocity"), self._remember(x, "last chord")
+            chord = program.add(x.like("chord"))  # (xⁿ⁺¹ − xⁿ) / τ
+            midway = self._extrapolate(w, last_w, lambda now: now.ratio / 2)
+            program.emit(Combination(chord, midway))
+            rate = self._extrapolate(chord, last_chord, _share)
+            program.emit(Combination(self.velocity, [*earlier, *rate]))
+            program.emit(Combination(x, [Term(1.0, x), Term(dt, chord)]))
             program.emit(Combination(last_chord, [Term(1.0, chord)]))
             program.emit(Combination(last_w, [Term(1.0, w)]))
         self._pass_time()
 
+    def _extrapolate(self, new: Field, old: Field, by: Callable[[Moment], Number]) -> list[Term]:
+        """new + by × (new − old)."""
+        more, less = self._weight(lambda now: 1 + by(now)), self._weight(lambda now: -by(now))
+        return [Term(more, new), Term(less, old)]
+
     @contextmanager
     def implicit_move(self, w: Field) -> Iterator[Motion]:
         """Surround a solve for `w` that moves the mesh, so that the scheme's x′ equals `w`."""
+        program, x, dt = self._program, self._program.positions, self._timing.dt
+        if program.current is START:
+            yield Motion(x, w, self._weight(lambda now: 1.0))
+            return
         if self._begin_move():
             raise InputError("A solve that moves the mesh must be the only move of its step.")
-        program, x = self._program, self._program.positions
         self.advance()
-        leading = np.array([scheme.derivative[0] for scheme in self._by_level], dtype=float)
-        motion = Motion(x, w, program.table("weight of the velocity", program.dt / leading))
         if self._levels == 1:
-            yield motion
+            yield Motion(x, w, dt)
         else:
-            chord, a = self._nodal("last chord"), self._scheme.derivative
-            with program.during(program.march[1:]):
-                program.emit(Combination(x, [Term(1.0, x), Term(program.dt * a[2] / a[0], chord)]))
-            yield motion
-            for steps, scheme in self._phases:
-                a = scheme.derivative
-                with program.during(steps):
-                    program.emit(Combination(chord, [Term(1 / a[0], w), Term(a[2] / a[0], chord)]))
+            # w = chord + share × (chord − last chord), solved for the chord.
+            chord, known = self._remember(x, "last chord"), program.add(x.like("known chord"))
+            kept = self._weight(lambda now: _share(now) / (1 + _share(now)))
+            program.emit(Combination(known, [Term(kept, chord)]))
+            program.emit(Combination(x, [Term(1.0, x), Term(dt, known)]))
+            yield Motion(x, w, self._weight(lambda now: now.dt / (1 + _share(now))))
+            new = self._weight(lambda now: 1 / (1 + _share(now)))
+            program.emit(Combination(chord, [Term(new, w), Term(1.0, known)]))
         program.emit(Combination(self.velocity, [Term(1.0, w)]))
 
     def schedule(self) -> list[Scheduled]:
         """All operations in order: the clock and the shift of histories, then the user's."""
-        program = self._program
-        every, tick = range(program.steps + 2), self._tick or 0
+        program, tick = self._program, self._tick or 0
+        opening, passing = self._timing.clocks()
         shifts = [
             Combination(chain[level + 1], [Term(1.0, chain[level])])
             for chain in ([field, *history] for field, history in self._history.items())
             for level in reversed(range(self._levels))
         ]
-        # At time 0 there is no past yet, and the present stands in for it.
-        level_out = [Scheduled(shift, program.start) for shift in shifts * self._levels]
+        # At the start there is no past yet, and the present stands in for it.
+        level_out = [Scheduled(shift, START) for shift in shifts * self._levels]
         body = []
-        for entry in [
-            *program.body[:tick],
-            Scheduled(Clock(program.tables), program.march),
-            *program.body[tick:],
-        ]:
-            early = entry.steps is program.start and self._reads_past(entry.operation.reads)
+        for entry in [*program.body[:tick], Scheduled(passing, MARCH), *program.body[tick:]]:
+            early = entry.steps is START and self._reads_past(entry.operation.reads)
             body += [*level_out, entry] if early else [entry]
         return [
-            Scheduled(Clock(program.tables, lag=1), every),
-            *(Scheduled(shift, program.march) for shift in shifts),
+            Scheduled(opening, ALWAYS),
+            *(Scheduled(shift, MARCH) for shift in shifts),
             *body,
             *level_out,
             *program.closing,
         ]
+
+
+def _components(expression: Expr, field: Field) -> Iterable[int]:
+    """Those of a field that an expression holds: the velocity's, say, and not the pressure's."""
+    every = range(len(field.space.components))
+    uses = [n for n in forms.nodes(expression) if any(o is field.symbol for o in n.ufl_operands)]
+    indices = [n.ufl_operands[1][0] if isinstance(n, classes.Indexed) else None for n in uses]
+    is_fixed = bool(uses) and all(isinstance(index, classes.FixedIndex) for index in indices)
+    return map(int, indices) if is_fixed and field.symbol.ufl_shape == (len(every),) else every  # type: ignore[arg-type]

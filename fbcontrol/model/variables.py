@@ -153,7 +153,12 @@ class Field(Variable):
 
 
 class Positions(Variable):
-    """The positions of the nodes, as dofs of `space`. To set them moves the mesh."""
+    """The positions of the nodes, as dofs of `space`. To set them moves the mesh.
+
+    Attributes:
+        rest: Where they were when the mesh was made.
+        initial: Where they are before a run. That differs only if it goes on from a state.
+    """
 
     def __init__(self, space: Space) -> None:
         super().__init__("the node positions", space.size)
@@ -163,7 +168,7 @@ class Positions(Variable):
         self._points = domain.points
         self.dof_of_node = np.empty(len(self._points), dtype=np.int32)
         self.dof_of_node[domain.mesh.geometry.dofmaps[0]] = space.V.dofmap.list
-        self.value = self.initial = self.read()
+        self.value = self.rest = self.initial = self.read()
 
     def read(self) -> Floats:
         """Where the mesh's nodes are."""

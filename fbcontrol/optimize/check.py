@@ -1,11 +1,12 @@
 """Test a problem's derivatives against its own forward runs."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from fbcontrol.errors import InputError, RunError
+from fbcontrol.errors import InputError, RunError, trial
 from fbcontrol.optimize.linesearch import ROUND_OFF
 from fbcontrol.sweep.evaluation import Evaluation
 from fbcontrol.sweep.problem import Problem
@@ -49,7 +50,7 @@ def check(
 ) -> Check:
     """Test the derivative of the cost and the constraints along one random direction.
 
-    The remeshing plan of the run at `controls` is held throughout.
+    The plan of the run at `controls` is held throughout.
 
     Args:
         problem: The problem.
@@ -89,7 +90,11 @@ class _Line:
     def run(self, t: float) -> Evaluation:
         if t not in self._runs:
             controls = self.base.controls + t * self.direction
-            self._runs[t] = self.problem.evaluate(controls, self.base.plan)
+            with trial():
+                run = self.problem.evaluate(controls, self.base.plan)
+            if isinstance(run, Evaluation) and not run.follows_plan:
+                raise RunError("The event comes in another step. Check at other controls.")
+            self._runs[t] = run
         return self._runs[t]
 
     def terms(self, t: float) -> np.ndarray:
@@ -104,6 +109,12 @@ class _Line:
         lower, upper = self.problem.bounds
         start, end = self.base.controls, self.base.controls + t * self.direction
         return bool(np.all((end >= np.minimum(lower, start)) & (end <= np.maximum(upper, start))))
+
+    def reaches(self, t: float) -> bool:
+        """Whether the run at a step is also sound, and comparable with the base."""
+        with suppress(RunError):
+            return self.is_within_bounds(t) and self.run(t) is not None
+        return False
 
     def weigh_constraints(self, t: float, random: np.random.Generator) -> None:
         """Draw weights with which each constraint changes like the cost, over the step t."""
@@ -166,7 +177,7 @@ def _descend(line: _Line, h: float, derivative: np.ndarray, action: np.ndarray |
         if outcome.passed or not has_room:
             break
     opposite = -2 * h / 2**halvings
-    if not outcome.passed and not has_room and line.is_within_bounds(opposite):
+    if not outcome.passed and not has_room and line.reaches(opposite):
         return _compare(line, opposite, derivative, action)[0]
     return outcome
 
@@ -201,7 +212,7 @@ def _rates(remainders: np.ndarray, noise: float) -> list[float]:
 
 def _difference(line: _Line, steps: np.ndarray) -> float:
     """The slope at 0 to fourth order: by central differences, or one-sided ones at a bound."""
-    if line.is_within_bounds(-steps[-2]):
+    if line.reaches(-steps[-2]):
         coarse, fine = ((line.change(t) - line.change(-t)) / (2 * t) for t in steps[-2:])
         return (4 * fine - coarse) / 3
     quotients = [line.change(t) / t for t in steps]

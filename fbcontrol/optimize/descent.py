@@ -1,4 +1,4 @@
-"""The moves of an optimisation: a step, an update of the multipliers, a new remeshing plan."""
+"""The moves of an optimisation: a step, an update of the multipliers, a new plan."""
 
 from functools import partial
 
@@ -10,6 +10,7 @@ from fbcontrol.optimize.lbfgs import Memory, QuasiNewton
 from fbcontrol.optimize.linesearch import Step, backtrack
 from fbcontrol.optimize.objective import Objective, Point
 from fbcontrol.optimize.quadratic import Quadratic, propose
+from fbcontrol.optimize.reach import first_point
 from fbcontrol.optimize.space import ControlSpace
 from fbcontrol.optimize.state import State
 
@@ -17,7 +18,7 @@ from fbcontrol.optimize.state import State
 def start(objective: Objective, controls: np.ndarray) -> State:
     """The state at the starting point, with the penalties still switched off."""
     space = ControlSpace(objective.problem)
-    point = objective.evaluate(space.clip(controls))
+    point = first_point(objective, space, space.clip(controls))
     for name, limits in objective.problem.constraints.items():
         multiplier = np.zeros_like(point.constraints[name])
         objective.penalties[name] = Penalty(limits.lower, limits.upper, multiplier)
@@ -40,7 +41,7 @@ class Descent:
         state = self.state
         if state.gradient_norm == 0:
             return None
-        self.objective.require(2 if self.objective.problem.remesh else 1)
+        self.objective.require(2 if self.objective.holds_plans else 1)
         radius = state.radius or self._first_radius()
         model = self._newton_model() if self.newton else self._quasi_newton_model(radius)
         proposal = propose(model, self.space, radius)
@@ -67,16 +68,23 @@ class Descent:
         return True
 
     def replan(self) -> bool:
-        """Evaluate the iterate on a fresh remeshing plan. Returns whether that run succeeded."""
+        """Evaluate the iterate on a fresh plan. Returns whether that run succeeded."""
         objective, penalties = self.objective, self.objective.penalties
         try:
             point = objective.evaluate(self.state.point.controls)
-            objective.penalties = {n: p.resized(point.constraints[n]) for n, p in penalties.items()}
+            objective.penalties = {name: self._carried(name, point) for name in penalties}
             self._settle(point, objective.derivative(point))
         except RunError:
             objective.penalties = penalties
             return False
         return True
+
+    def _carried(self, name: str, point: Point) -> Penalty:
+        """A penalty for the steps and the meshes of another point."""
+        penalty, levels = self.objective.penalties[name], self.state.point.levels
+        if len(levels) and self.objective.problem.constraints[name].stepwise:
+            penalty = penalty.retimed(levels, point.levels)
+        return penalty.resized(point.constraints[name])
 
     def calibrate(self, before: Point) -> None:
         """Scale the penalties by what the step from `before` did to cost and constraints.

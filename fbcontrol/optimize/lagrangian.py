@@ -97,6 +97,15 @@ class Penalty:
         fall = self.last_residual - residual
         return replace(self, multiplier=multiplier, rho=rho, last_residual=residual, last_fall=fall)
 
+    def retimed(self, old: np.ndarray, new: np.ndarray) -> "Penalty":
+        """Share a λ with a row for each step out among other steps, keeping its sum over time."""
+        if np.array_equal(old, new) or self.multiplier.size % (len(old) - 1):
+            return self
+        sums = np.pad(self.multiplier.reshape(len(old) - 1, -1).cumsum(axis=0), ((1, 0), (0, 0)))
+        ends = np.append(new[:-1], np.inf)
+        moved = np.apply_along_axis(lambda column: np.interp(ends, old, column), 0, sums)
+        return replace(self, multiplier=np.diff(moved, axis=0).ravel())
+
     def resized(self, values: np.ndarray) -> "Penalty":
         """Forget λ if the values have changed in number, as nodal values do with the mesh."""
         if values.shape == self.multiplier.shape:

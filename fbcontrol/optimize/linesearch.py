@@ -1,4 +1,4 @@
-"""Backtracking from a proposed step, on the remeshing plan of the point where it starts."""
+"""Backtracking from a proposed step, on the plan of the point where it starts."""
 
 from dataclasses import dataclass
 

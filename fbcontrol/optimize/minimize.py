@@ -6,13 +6,14 @@ from numbers import Integral
 
 import numpy as np
 
-from fbcontrol.errors import InputError, RunError
+from fbcontrol.errors import InputError, RunError, caution
 from fbcontrol.optimize.descent import Descent, start
 from fbcontrol.optimize.lagrangian import is_hopeless
 from fbcontrol.optimize.linesearch import ROUND_OFF, Step
 from fbcontrol.optimize.objective import BudgetSpentError, Objective, Point
 from fbcontrol.optimize.result import ConstraintReport, Result
 from fbcontrol.optimize.state import restore, save
+from fbcontrol.sweep.evaluation import Evaluation
 from fbcontrol.sweep.problem import Problem
 
 ROUND_REDUCTION = 0.2  # The multipliers are updated once the gradient has fallen by this factor,
@@ -52,7 +53,7 @@ def minimize(
 
     Raises:
         InputError: If a setting is wrong.
-        RunError: If the run fails at the starting point.
+        RunError: If the run fails at the starting point, or no controls reach a required event.
     """
     if method not in ("lbfgs", "newton"):
         raise InputError(f"Unknown method {method!r}. Choose 'lbfgs' or 'newton'.")
@@ -107,10 +108,10 @@ class _Run:
 
     def iterate(self) -> str:
         """Take steps until there is a reason to stop, and return it."""
-        if self.objective.problem.remesh and self.state.point.evaluation is None:
+        if self.objective.holds_plans and self.state.point.evaluation is None:
             self.objective.require(1 if self.state.point.held else 3)
             if not self._replan_last():
-                raise RunError("Remeshing fails at the resumed controls. Try another threshold.")
+                raise RunError("A fresh run fails at the resumed controls. Start from other ones.")
         while not self.hopeless:
             if self._is_stationary() and self._is_feasible() and self._is_settled():
                 return "converged"
@@ -124,19 +125,27 @@ class _Run:
         return "infeasible" if self._violations() else "stalled"
 
     def finish(self, status: str) -> Result:
-        """The final result, from a fresh run if the last one held a remeshing plan."""
+        """The final result, from a fresh run if the last one held a plan."""
         remarks = ""
         if self.state.point.held and not self._try_final_run():
             remarks += " A fresh run was not possible, so the cost is that of a held plan."
         elif jump := self.history["jump"][-1]:
-            remarks += f" A fresh remeshing plan changed the last cost by {jump:+.2g}."
+            remarks += f" A fresh plan changed the last cost by {jump:+.2g}."
         for name, violation in self._violations().items():
             remarks += f" Constraint {name!r} is violated by {violation:.3g}."
+        if status == "stalled" and self.objective.missed_event:
+            remarks += (
+                " Runs nearby end before the event of m.stop_when comes: let them last longer."
+            )
+        if isinstance(run := self.state.point.evaluation, Evaluation):
+            for text in run.warnings:
+                caution(text, self.objective.problem.comm)
         return self._result(status, remarks)
 
     def _accept(self, before: Point, step: Step) -> None:
         """Bring the penalties and the plan up to date after a step, and record it."""
         state = self.state
+        self.objective.missed_event &= step.blocked
         if not self._is_calibrated():
             self.descent.calibrate(before)
         elif self.objective.penalties and self._is_round_over():

@@ -1,10 +1,11 @@
 """The merit function, cost plus penalties, and the count of the sweeps spent on it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fbcontrol.errors import InputError, RunError
+from fbcontrol.errors import InputError, RunError, trial
 from fbcontrol.optimize.lagrangian import Penalty
 from fbcontrol.sweep.evaluation import Evaluation
 from fbcontrol.sweep.plan import Plan
@@ -15,6 +16,14 @@ class BudgetSpentError(Exception):
     """No evaluation is left."""
 
 
+class EventMissedError(RunError):
+    """A run came no nearer to a required event than `miss`, whose derivative is at hand."""
+
+    def __init__(self, message: str, miss: float, derivative: Callable[[], np.ndarray]) -> None:
+        super().__init__(message)
+        self.miss, self.derivative = miss, derivative
+
+
 @dataclass(frozen=True)
 class Point:
     """Controls, and what a forward sweep found there.
@@ -23,8 +32,9 @@ class Point:
         controls: The flat controls.
         cost: Their plain cost.
         constraints: The values of each constraint.
-        held: Whether the sweep followed a remeshing plan that was made for other controls.
+        held: Whether the sweep followed a plan that was made for other controls.
         evaluation: The sweep, or None for a point that was read from a result.
+        levels: The time levels of the plan.
     """
 
     controls: np.ndarray
@@ -32,22 +42,30 @@ class Point:
     constraints: dict[str, np.ndarray]
     held: bool
     evaluation: Evaluation | None = None
+    levels: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 class Objective:
-    """Runs the sweeps of a problem, within a budget of forward sweeps."""
+    """Runs the sweeps of a problem, within a budget of forward sweeps.
+
+    Attributes:
+        holds_plans: Whether runs make plans, which a line search is to hold.
+        missed_event: Whether a run has missed a required event since the last unhindered step.
+    """
 
     def __init__(self, problem: Problem, budget: int) -> None:
         self.problem = problem
         self.budget = budget
+        self.holds_plans = bool(getattr(problem, "has_plans", problem.remesh))
+        self.missed_event = False
         self.penalties: dict[str, Penalty] = {}
         self.sweeps = {"evaluations": 0, "adjoints": 0, "hessian_actions": 0}
         self._latest: Evaluation | None = None
         self.inputs = _fingerprint(problem)
 
     def evaluate(self, controls: np.ndarray, like: Point | None = None) -> Point:
-        """One forward sweep, on the remeshing plan of `like` or on a fresh one."""
-        held = like is not None and bool(self.problem.remesh)
+        """One forward sweep, on the plan of `like` or on a fresh one."""
+        held = like is not None and self.holds_plans
         plan = like.evaluation.plan if held and like and like.evaluation else None
         self.require(2 if held else 1)  # A held plan leaves one sweep for the final, fresh run.
         self.sweeps["evaluations"] += 1
@@ -55,8 +73,14 @@ class Objective:
         run = self._run(controls, plan)
         if not np.isfinite(np.hstack([run.cost, *run.constraints.values()])).all():
             raise RunError("The cost or a constraint is not finite. Try other controls.")
+        if isinstance(run, Evaluation) and (miss := run._miss()):
+            self.missed_event = True
+            raise EventMissedError(run.warnings[-1], *miss)
+        if like and held and _shapes(run.constraints) != _shapes(like.constraints):
+            raise RunError("An event has ended the run on a mesh with other nodes.")
         self._latest = run
-        return Point(controls, float(run.cost), run.constraints, held, run)
+        levels = run.plan.levels() if isinstance(run.plan, Plan) else np.empty(0)
+        return Point(controls, float(run.cost), run.constraints, held, run, levels)
 
     def _run(self, controls: np.ndarray, plan: Plan | None) -> Evaluation:
         if not _alike(_fingerprint(self.problem), self.inputs):
@@ -64,7 +88,8 @@ class Objective:
                 "A parameter, constant or function was changed during the optimisation. Change it "
                 "between calls of minimize, and start the next from the last result's controls."
             )
-        return self.problem.evaluate(controls, plan)
+        with trial():
+            return self.problem.evaluate(controls, plan)
 
     def confirm(self, point: Point, inputs: np.ndarray, scale: float) -> None:
         """Refuse a point that an earlier run found with other `inputs`, unless it still holds."""
@@ -131,6 +156,10 @@ class Objective:
 
 def _fingerprint(problem: Problem) -> np.ndarray:
     return problem._fingerprint() if isinstance(problem, Problem) else np.empty(0)
+
+
+def _shapes(values: dict[str, np.ndarray]) -> list[tuple[int, ...]]:
+    return [array.shape for array in values.values()]
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> bool:

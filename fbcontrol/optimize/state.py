@@ -48,7 +48,7 @@ def save(state: State, objective: Objective) -> dict[str, np.ndarray]:
     """The arrays for `Result.state`."""
     values = {name: getattr(state, name) for name in _NUMBERS} | objective.sweeps
     values |= {"derivative": state.derivative, "held": state.point.held}
-    values["inputs"] = objective.inputs
+    values |= {"inputs": objective.inputs, "levels": state.point.levels}
     values |= {"steps": state.memory.steps, "changes": state.memory.changes}
     for index, (name, penalty) in enumerate(objective.penalties.items()):
         entries = asdict(penalty) | {"values": state.point.constraints[name]}
@@ -70,8 +70,9 @@ def restore(result: Result, objective: Objective) -> State:
         entries = (saved[f"constraint{index}_{field.name}"] for field in fields(Penalty))
         objective.penalties[name] = Penalty(*map(_unwrap, entries))
         values[name] = saved[f"constraint{index}_values"]
-    point = Point(problem.pack(result.controls), result.cost, values, bool(saved["held"]))
-    if not problem.remesh:  # With remeshing, the point is evaluated afresh anyway.
+    held, levels = bool(saved["held"]), saved.get("levels", np.empty(0))
+    point = Point(problem.pack(result.controls), result.cost, values, held, None, levels)
+    if not objective.holds_plans:  # Otherwise the point is evaluated afresh anyway.
         objective.confirm(point, saved.get("inputs", objective.inputs), result.initial_cost)
     memory = Memory(saved["steps"], saved["changes"])
     numbers = {name: saved[name].item() for name in _NUMBERS}

@@ -9,11 +9,12 @@ import numpy as np
 
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError, warn
+from fbcontrol.files.archives import read_arrays, write_arrays
 from fbcontrol.files.columns import Table
 from fbcontrol.files.tables import read_table
 from fbcontrol.files.time_column import find_time, read_times, timing_of
-from fbcontrol.model.controls import Control
-from fbcontrol.output.files import read_arrays, write_arrays
+from fbcontrol.files.time_parts import find_parts
+from fbcontrol.model.controls import Control, stretched
 from fbcontrol.output.folder import CONTROL_POINTS, CONTROLS, CONTROLS_TABLE, load
 from fbcontrol.output.records import TIME, column_names, distinct_names, write_columns
 
@@ -25,6 +26,7 @@ def write_controls(
     if not controls:
         return
     write_arrays(folder / CONTROLS, values)
+    controls = stretched(controls, values)
     if points := {name: c.points for name, c in controls.items() if c.points is not None}:
         write_arrays(folder / CONTROL_POINTS, points)
     grids = [c.times for c in controls.values() if c.times is not None]
@@ -78,10 +80,9 @@ def _from_table(path: Path, controls: Mapping[str, Control]) -> dict[str, Floats
         if time is None:
             raise table.error(f"there is no column 'time'. Add or rename one. {table.overview()}")
         times = read_times(table, time)
-    return {
-        name: _over_time(table, times, table.stack(columns[name]), name, control)
-        for name, control in given.items()
-    }
+    rows = {name: table.stack(columns[name]) for name in given}
+    given = stretched(controls, {name: values.flat[0] for name, values in rows.items()})
+    return {name: _over_time(table, times, rows[name], name, given[name]) for name in rows}
 
 
 def _row_shape(control: Control) -> tuple[int, ...]:
@@ -108,7 +109,7 @@ def _check_other_columns(
     entries: Mapping[str, list[str]],
 ) -> None:
     """Refuse a column of numbers that may have been meant for a control, and warn of any other."""
-    used = {time, *(index for indices in columns.values() for index in indices)}
+    used = {time, *find_parts(table), *(index for indices in columns.values() for index in indices)}
     unused = [i for i in table.numeric if i not in used and not table.counts_rows(i)]
     spans = (n[0] if len(n) == 1 else f"{n[0]} to {n[-1]}" for n in entries.values())
     fix = f"The header row should name time, {', '.join(spans)}."

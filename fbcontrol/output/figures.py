@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
 from fbcontrol.output.folder import SERIES, is_plain_name
-from fbcontrol.output.series import Series
+from fbcontrol.output.series import filmed
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.simulation import Simulation
 
@@ -37,8 +37,7 @@ class Figures:
     def simulate(self, run: str, controls: Any, problem: Problem | None = None) -> Simulation:
         """Run other controls, or another problem, and keep its frames under the name `run`."""
         _check_name(run)
-        problem = problem or self.problem
-        return problem.simulate(controls, Series(self._folder, run, problem.steps))
+        return filmed(problem or self.problem, controls, self._folder, run)
 
     def snapshots(
         self,

@@ -10,8 +10,9 @@ from typing import Any
 
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
+from fbcontrol.files.archives import read_arrays
 from fbcontrol.files.paths import writing
-from fbcontrol.output.files import read_arrays, read_json
+from fbcontrol.output.files import read_json
 from fbcontrol.output.restart import read_restart
 
 SUMMARY = "summary.json"

@@ -7,8 +7,8 @@ import numpy as np
 
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import warn
+from fbcontrol.files.archives import write_arrays
 from fbcontrol.files.tables import write_table
-from fbcontrol.output.files import write_arrays
 from fbcontrol.output.folder import HISTORY_TABLE, OBSERVABLES, OBSERVABLES_TABLE
 
 TIME = "time"

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbcontrol.errors import InputError
+from fbcontrol.files.archives import read_arrays, write_arrays
 from fbcontrol.optimize.result import ConstraintReport, Result
-from fbcontrol.output.files import decode, encode, read_arrays, write_arrays
+from fbcontrol.output.files import decode, encode
 
 _SCALARS = ("cost", "initial_cost", "status", "message", "iterations", "evaluations")
 _GROUPS = ("controls", "history", "state")

@@ -14,20 +14,34 @@ from fbcontrol.errors import together, warn
 from fbcontrol.output import vtk
 from fbcontrol.output.array_names import SUBDOMAIN, distinct
 from fbcontrol.output.folder import SERIES, collection
-from fbcontrol.sweep.simulation import State
+from fbcontrol.sweep.controls import Controls
+from fbcontrol.sweep.problem import Problem
+from fbcontrol.sweep.simulation import Simulation
+from fbcontrol.sweep.state import State
 
 MAX_INTERVALS = 60
 """Between the frames of a long run. It puts a frame at each half, third, quarter and fifth."""
 
 
+def filmed(problem: Problem, controls: Controls, folder: Path, run: str) -> Simulation:
+    """Simulate, and write the frames. If the time levels are open, a first run finds them."""
+    times = problem.times
+    if times is None or problem.has_events:
+        times = problem.simulate(controls).times
+    return problem.simulate(controls, Series(folder, run, times))
+
+
 class Series:
     """A callback for `Problem.simulate` that writes the frames of the run named `run`."""
 
-    def __init__(self, folder: Path, run: str, steps: int) -> None:
+    def __init__(self, folder: Path, run: str, times: Floats) -> None:
         self._collection = collection(folder, run)
         self._folder = folder / SERIES
         self._run = run
-        self._steps = set(np.linspace(0, steps, MAX_INTERVALS + 1).round().astype(int))
+        steps, even = np.arange(len(times)), np.linspace(times[0], times[-1], MAX_INTERVALS + 1)
+        self._steps = set(
+            steps if len(times) <= len(even) else np.interp(even, times, steps).round()
+        )
         self._frames: dict[float, Path] = {}
         self._sampler: _Sampler | None = None
 

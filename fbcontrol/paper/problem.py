@@ -25,13 +25,14 @@ def refusal(feature: str) -> InputError:
 class PaperEvaluation:
     """What the optimiser and the check need of an `Evaluation`."""
 
-    plan, stale = None, False
+    plan, stale, follows_plan = None, False, True
 
     def __init__(self, controls: Floats, replay: Replay, adjoint: Adjoint, penalty: Floats) -> None:
         self._replay, self._adjoint, self._penalty = replay, adjoint, penalty
         run = replay.run
         self.controls, self.cost, self.constraints = controls, run.cost, run.constraints
         self.volume, self.min_quality, self.remeshes = run.volume, run.min_quality, run.remeshes
+        self.times, self.stopped, self.warnings = run.times, run.stopped, run.warnings
 
     def derivative(self, weights: object = None) -> Floats:
         """The paper's flat derivative. There are no constraints to weigh."""
@@ -52,6 +53,9 @@ class PaperProblem(Problem):
         unsupported = {
             "remeshing (remesh=0 turns it off)": self.remesh is not None,
             f"the time scheme {self._scheme}": self._scheme != "euler",
+            "steps that are uneven, free or cut by an event": not self._has_plain_steps(),
+            "the trapezoid rule": self._setup.recipe.trapezoid,
+            "going on from a state": self._setup.origin is not None,
             "constraints": bool(self.constraints),
             f"a mesh in {self.domain.dim}D": self.domain.dim != 2,
         }
@@ -59,10 +63,16 @@ class PaperProblem(Problem):
             if present:
                 raise refusal(feature)
 
+    def _has_plain_steps(self) -> bool:
+        timing = self._first.program.timing
+        return timing.timeline.is_even and not timing.is_flexible
+
     def evaluate(  # type: ignore[override]
         self, controls: Controls = None, plan: Plan | None = None
     ) -> PaperEvaluation:
         """Run forward, and keep every state."""
         self._latest = None
         flat = self._space.pack_alike(controls)
-        return PaperEvaluation(flat, Replay(self, flat), self._adjoint, self._space.penalty(flat))
+        return PaperEvaluation(
+            flat, Replay(self, flat), self._adjoint, self._space.derivative(flat, {})
+        )

@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.sweep.problem import Problem
-from fbcontrol.sweep.simulation import State
+from fbcontrol.sweep.state import State
 
 _DIRECT = {
     "ksp_type": "preonly",
@@ -29,11 +29,12 @@ class Replay:
     """
 
     def __init__(self, problem: Problem, controls: Floats) -> None:
-        self.domain, self.dt, self.steps = problem.domain, problem.dt, problem.steps
+        self.domain, self.dt = problem.domain, problem.dt
         self.fields: dict[str, fem.Function] = {}
         self._points: list[Floats] = []
         self._values: list[dict[str, Floats]] = []
         self.run = problem.simulate(controls, self._keep)
+        self.steps = len(self.run.times) - 1
 
     def _keep(self, state: State) -> None:
         if state.step == 0:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import ufl
@@ -15,7 +14,8 @@ from fbcontrol.physics.capillarity import surface_tension, wetting
 from fbcontrol.physics.fluids import Boundary, Fluid, Inflow, Opening, Surface, Wall
 from fbcontrol.physics.motion import Method, mesh_velocity
 from fbcontrol.physics.rigid import free_motions
-from fbcontrol.physics.terms import coefficient
+from fbcontrol.physics.stability import limit_by_surface
+from fbcontrol.physics.terms import coefficient, is_zero
 
 _DEGREE = 5
 """Integrates convection exactly on straight simplices, and hydrostatic pressure on curved ones."""
@@ -106,6 +106,8 @@ def free_surface_flow(
             m.solve(residual, unknowns, bcs)
     _follow_surfaces(m, u, boundaries, method)
     m.solve(residual, unknowns, bcs)
+    for surface in _of(boundaries, Surface):
+        limit_by_surface(m, u, surface, fluids, g, inertia)
     return Flow(u, pressure)
 
 
@@ -120,15 +122,15 @@ def _traction(
 ) -> ufl.Form:
     """What the stress on one boundary adds to the residual."""
     terms = ufl.Form([])
-    if isinstance(on, Surface | Opening) and not _is_zero(on.pressure):
+    if isinstance(on, Surface | Opening) and not is_zero(on.pressure):
         terms += coefficient(m, on.pressure) * dot(v, m.n) * m.ds(on.on, degree=_DEGREE)
-    if isinstance(on, Surface) and not _is_zero(on.tension):
+    if isinstance(on, Surface) and not is_zero(on.tension):
         terms += surface_tension(m, u, v, coefficient(m, on.tension), on.on)
     if isinstance(on, Wall) and 0 < on.slip < math.inf:
         mu = sum(_share(m, fluid) * coefficient(m, fluid.viscosity) for fluid in fluids)
         terms += mu / coefficient(m, on.slip) * dot(u, v) * m.ds(on.on, degree=_DEGREE)
     if isinstance(on, Wall) and on.contact_angle is not None:
-        if len(surfaces) != 1 or _is_zero(surfaces[0].tension):
+        if len(surfaces) != 1 or is_zero(surfaces[0].tension):
             raise InputError("A contact angle needs exactly one Surface, which has a tension.")
         tension = _share(m, fluids[0]) * coefficient(m, surfaces[0].tension)
         terms += wetting(m, v, tension, coefficient(m, on.contact_angle), on.on, surfaces[0].on)
@@ -204,10 +206,6 @@ def _union(boundaries: Iterable[Boundary]) -> Region:
 
 def _share(m: Model, fluid: Fluid) -> Expr:
     return 1 if fluid.on is None else m.indicator(fluid.on)
-
-
-def _is_zero(value: Expr) -> bool:
-    return isinstance(value, Real) and value == 0
 
 
 def _vector(m: Model, value: Expr | None, name: str) -> Expr:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from numbers import Real
 
 import numpy as np
 import ufl
@@ -11,9 +10,9 @@ from dolfinx import fem
 from ufl import dot, grad, inner
 
 from fbcontrol import Expr, InputError, Model, Region
-from fbcontrol.physics.material import Material
+from fbcontrol.physics.material import Material, Phase
 from fbcontrol.physics.motion import Method, mesh_equation
-from fbcontrol.physics.terms import coefficient, tangential
+from fbcontrol.physics.terms import coefficient, is_zero, tangential
 
 
 def stefan(
@@ -61,7 +60,10 @@ def stefan(
     quadrature = 2 * degree + m.domain.dim * (m.domain.degree - 1) + axisymmetric
     dx, ds = m.dx(degree=quadrature), m.ds(degree=quadrature)
     surface = _surface(m, material, front, solid, quadrature)
-    capacity, k = _bulk_properties(m, material, solid)
+    phases = _phases(m, material, solid)
+    specific = sum(share * coefficient(m, phase.heat_capacity) for phase, share in phases)
+    k = sum(share * coefficient(m, phase.conductivity) for phase, share in phases)
+    capacity = coefficient(m, material.density) * specific
     latent = surface.side(coefficient(m, material.density) * coefficient(m, material.latent_heat))
     walls = [m.dirichlet(T, value, wall) for wall, value in temperatures.items()]
 
@@ -86,7 +88,28 @@ def stefan(
         inflows = [-k * dot(grad(T), m.n) * s * r * ds(wall) for wall in temperatures]
         m.solve(sum(inflows, heat(dT_dt, s) - released(s, T)), V)
 
-    # At time 0 there is no past. But T stays the same along the front's path, so near the front
+    is_flat = is_zero(material.gibbs_thomson)
+    if is_flat:
+        walls.append(m.dirichlet(T, material.melting_temperature, front))
+    else:
+        gibbs_thomson = _gibbs_thomson(m, T, V, material, surface, sliding, axisymmetric)
+
+    def conduct(dT_dt: Expr) -> None:
+        if is_flat:
+            m.solve(heat(dT_dt, v), T, walls)
+        else:
+            m.solve(heat(dT_dt, v) - released(v, m.old(T)) + gibbs_thomson(), [T, V], walls)
+
+    with m.at_start():  # A phase without heat capacity has no state but what its boundaries give.
+        steady = [share for phase, share in phases if is_zero(phase.heat_capacity)]
+        if len(steady) == len(phases):
+            conduct(0)
+        elif steady:
+            kept = (1 - steady[0]) * k / m.h**2 * (T - m.old(T)) * v * dx
+            held = [] if is_flat else [m.dirichlet(T, m.old(T), front)]
+            m.solve(heat(0, steady[0] * v) + kept, T, walls + held)
+
+    # At the start there is no past. But T stays the same along the front's path, so near the front
     # ∂T/∂t = −w·∇T. The first pass finds w, and the second then has second order.
     with m.at_start():
         solve_for_speed(-dot(motion.w, grad(T)))
@@ -95,12 +118,11 @@ def stefan(
 
     motion.solve(m)
     m.move(motion.w)
-    if isinstance(material.gibbs_thomson, Real) and material.gibbs_thomson == 0:
-        m.solve(heat(m.ddt(T), v), T, [*walls, m.dirichlet(T, material.melting_temperature, front)])
+    conduct(m.ddt(T))
+    if is_flat:
         solve_for_speed(m.ddt(T))
-    else:
-        condition = _gibbs_thomson(m, T, V, material, surface, sliding, axisymmetric)
-        m.solve(heat(m.ddt(T), v) - released(v, m.old(T)) + condition, [T, V], walls)
+    excess = T - material.melting_temperature
+    _limit_step(m, excess, k, latent, surface, [share for _, share in phases])
     return V
 
 
@@ -132,14 +154,23 @@ def _surface(m: Model, material: Material, front: Region, solid: Region, degree:
     return _Surface(front, measure(degree=degree), m.n if material.solid else -m.n, [side])
 
 
-def _bulk_properties(m: Model, material: Material, solid: Region) -> tuple[Expr, Expr]:
-    """ρc and k, on the whole mesh."""
+def _phases(m: Model, material: Material, solid: Region) -> list[tuple[Phase, Expr]]:
+    """Those that are meshed, each with the function that is 1 in it."""
     phases = [phase for phase in (material.solid, material.liquid) if phase is not None]
     in_solid = m.indicator(solid) if len(phases) == 2 else 1
-    shares = list(zip(phases, (in_solid, 1 - in_solid), strict=False))
-    c = sum(share * coefficient(m, phase.heat_capacity) for phase, share in shares)
-    k = sum(share * coefficient(m, phase.conductivity) for phase, share in shares)
-    return coefficient(m, material.density) * c, k
+    return list(zip(phases, (in_solid, 1 - in_solid), strict=False))
+
+
+def _limit_step(
+    m: Model, excess: Expr, k: Expr, latent: Expr, surface: _Surface, shares: list[Expr]
+) -> None:
+    """The front's explicit motion needs dt < ρLd² / (kΔT), for a layer of thickness ΔT / |∇T|."""
+    rate, dx = 0, m.dx(degree=2)
+    for share, side in zip(shares, surface.sides, strict=True):
+        first, second = (m.integral(share * abs(excess) ** n * dx) for n in (1, 2))
+        per_drop = first / ufl.max_value(1.5 * second, 1e-300)  # 1 / ΔT, for a linear profile.
+        rate += side(k * dot(grad(excess), m.n) ** 2) / latent * per_drop
+    m.limit_step(rate, "the explicit motion of the front", on=surface.region)
 
 
 def _smoothing(m: Model, surface: _Surface, speeds: list[Expr]) -> Expr:
@@ -166,8 +197,8 @@ def _gibbs_thomson(
     surface: _Surface,
     sliding: Region | None,
     axisymmetric: bool,
-) -> ufl.Form:
-    """Emit the stage for the nodal normal ν, and return T = Tₘ − Γκ in weak form.
+) -> Callable[[], ufl.Form]:
+    """A function that emits the stage for the nodal normal ν, and gives T = Tₘ − Γκ in weak form.
 
     ∫κ s ν·n is the change in area under the displacement s ν. Since ν slides along the walls, the
     front meets them at right angles.
@@ -175,7 +206,6 @@ def _gibbs_thomson(
     side, ds, dim = surface.side, surface.measure, m.domain.dim
     nu, z = m.field("front normal", ("Lagrange", m.domain.degree, (dim,)), on=surface.region)
     bcs = [m.slip(nu, sliding)] if m.domain.count(m.domain.facets(sliding)) else []
-    m.solve(dot(nu - surface.normal, z) * ds, nu, bcs)
 
     s, r = ufl.TestFunction(V.function_space), m.x[0] if axisymmetric else 1
     curvature = inner(tangential(m), grad(s * nu)) * r + (s * nu[0] if axisymmetric else 0)
@@ -183,7 +213,13 @@ def _gibbs_thomson(
     # lifts the limit dt ~ h³ of an explicit curvature.
     damping = m.dt * dot(tangential(m) * grad(V - m.old(V)), grad(s)) * r
     excess = side(T - material.melting_temperature) * s * dot(nu, surface.normal) * r
-    return (excess + side(coefficient(m, material.gibbs_thomson) * (curvature + damping))) * ds
+    gamma = coefficient(m, material.gibbs_thomson)
+
+    def condition() -> ufl.Form:
+        m.solve(dot(nu - surface.normal, z) * ds, nu, bcs)
+        return (excess + side(gamma * (curvature + damping))) * ds
+
+    return condition
 
 
 def _degree_of(T: fem.Function, m: Model) -> int:

@@ -1,6 +1,7 @@
 """All controls of a problem as one flat array, and what depends on that array alone."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly.kernels import Compiler
 from fbcontrol.errors import InputError, agreed, together
-from fbcontrol.model.controls import checked_array
+from fbcontrol.model.controls import DURATION, checked_array
 from fbcontrol.model.program import Program
 
 if TYPE_CHECKING:
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 type Controls = Mapping[str, ArrayLike] | ArrayLike | None
 """Arrays or numbers by name, one number for all, a flat array, or None for the initial values."""
+
+type ByName = Mapping[str, Floats]
 
 
 class ControlSpace:
@@ -101,25 +104,68 @@ class ControlSpace:
         """M⁻¹ d."""
         return np.concatenate([[], *(gram.solve(flat[part]) for part, gram in self._metrics)])
 
-    def penalty(self, flat: Floats) -> Floats:
-        """G c, for the controls' own cost ½ cᵀG c."""
-        image = np.zeros(self.size)
+    def _cost_terms(self, flat: Floats) -> Floats:
+        terms = np.zeros((2, self.size))
         for part, gram in self._costs:
-            image[part] = gram.apply(flat[part])
-        return image
+            terms[:, part] = gram.terms(flat[part])
+        return terms
+
+    def _stretch(self, flat: Floats) -> "_Stretch":
+        unit, free = np.zeros(self.size), self.controls.get(DURATION)
+        if free is None or free.span is None:
+            return _Stretch(1.0, unit)
+        unit[self._slices[DURATION]] = 1
+        return _Stretch(float(unit @ flat) / (free.span[1] - free.span[0]), unit / (unit @ flat))
+
+    def _own_terms(self, flat: Floats, weights: ByName) -> list[tuple[int, float, Floats]]:
+        """Of the controls' own cost plus weights · rates: each term's power, value and gradient."""
+        growing, falling = self._cost_terms(flat)
+        linear = self._slopes_transposed(weights)
+        return [
+            (1, flat @ growing / 2, growing),
+            (-1, flat @ (falling / 2 + linear), falling + linear),
+        ]
+
+    def cost(self, flat: Floats) -> float:
+        """The controls' own cost."""
+        factor = self._stretch(flat).factor
+        return sum(factor**power * value for power, value, _ in self._own_terms(flat, {}))
+
+    def derivative(self, flat: Floats, weights: ByName) -> Floats:
+        """That of the controls' own cost plus Σ weights · rates."""
+        stretch = self._stretch(flat)
+        return np.add(*(stretch.gradient(*term) for term in self._own_terms(flat, weights)))
+
+    def hessian(
+        self, flat: Floats, direction: Floats, weights: ByName, curvatures: ByName
+    ) -> Floats:
+        """Its Hessian's action, plus that of Gᵀ diag(curvatures) G for the rates' Jacobian G."""
+        stretch, rates = self._stretch(flat), self.rates(flat)
+        bent = {
+            name: curvatures[name]
+            * (slope / stretch.factor - rates[name] * (stretch.log @ direction))
+            for name, slope in self._slopes(direction).items()
+            if name in curvatures
+        }
+        linear = self._slopes_transposed(bent)
+        terms = zip(self._own_terms(flat, weights), self._cost_terms(direction), strict=True)
+        actions = (stretch.action(*term, action, direction) for term, action in terms)
+        return sum(actions, stretch.gradient(-1, float(flat @ linear), linear))
 
     def rates(self, flat: Floats) -> dict[str, Floats]:
         """The rates of change that are limited, by the name of their constraint."""
-        rates = {}
+        factor = self._stretch(flat).factor
+        return {name: slopes / factor for name, slopes in self._slopes(flat).items()}
+
+    def _slopes(self, flat: Floats) -> dict[str, Floats]:
+        slopes = {}
         for name, control in self._limited.items():
             rows = flat[self._slices[control.name]].reshape(control.shape[0], -1)
-            rates[name] = (
-                np.diff(rows, axis=0) / np.diff(np.asarray(control.times))[:, None]
-            ).ravel()
-        return rates
+            steps = np.diff(np.asarray(control.times))[:, None]
+            slopes[name] = (np.diff(rows, axis=0) / steps).ravel()
+        return slopes
 
-    def rates_transposed(self, weights: Mapping[str, Floats]) -> Floats:
-        """The derivative of Σ weights · rates."""
+    def _slopes_transposed(self, weights: ByName) -> Floats:
         image = np.zeros(self.size)
         for name in (name for name in self._limited if name in weights):
             control = self._limited[name]
@@ -127,3 +173,23 @@ class ControlSpace:
             slopes = np.pad(np.reshape(weights[name], (len(steps), -1)) / steps, ((1, 1), (0, 0)))
             image[self._slices[control.name]] = -np.diff(slopes, axis=0).ravel()
         return image
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """The factor S by which a free duration lengthens time, for terms of the form Sᵖ q(c).
+
+    Attributes:
+        log: The gradient of log S.
+    """
+
+    factor: float
+    log: Floats
+
+    def gradient(self, p: int, q: float, dq: Floats) -> Floats:
+        return self.factor**p * (dq + p * q * self.log)
+
+    def action(self, p: int, q: float, dq: Floats, ddq: Floats, direction: Floats) -> Floats:
+        change = self.log @ direction
+        own = p * self.log * (dq @ direction + (p - 1) * change * q)
+        return self.factor**p * (ddq + p * change * dq + own)

@@ -1,20 +1,19 @@
 """A problem at one value of its controls."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from fbcontrol.arrays import Floats
-from fbcontrol.errors import InputError, agreed
+from fbcontrol.errors import InputError, agreed, caution
 from fbcontrol.model.operations import COST, Quantity
 from fbcontrol.sweep import sweeps
-from fbcontrol.sweep.controls import ControlSpace
+from fbcontrol.sweep.controls import ByName, ControlSpace
 from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.run import Run
 from fbcontrol.sweep.trajectory import Trajectory
-
-type ByName = Mapping[str, Floats]
 
 
 class Recorder:
@@ -55,15 +54,21 @@ class Outcome:
         volume: The final length, area or volume of the mesh.
         min_quality: The quality of the worst cell over the run: 1 is equilateral.
         remeshes: How often the mesh was replaced.
+        times: The time levels.
+        stopped: Whether an event ended the run.
+        warnings: About steps that were too long, or an event that never came.
     """
 
     def __init__(self, run: Run, space: ControlSpace) -> None:
         self._totals = run.readings.totals()
-        own_cost = run.controls @ space.penalty(run.controls) / 2
-        self.cost = float(self._totals.get(COST, [0.0])[0] + own_cost)
+        self.cost = float(self._totals.get(COST, [0.0])[0] + space.cost(run.controls))
         self.constraints = self._of_kind("constraint") | space.rates(run.controls)
         self.volume, self.min_quality = run.volume, run.min_quality
-        self.remeshes = len(run.plan.remeshes)
+        self.remeshes = len(run.sizes()) - 1
+        self.times = np.array([run.time(tick) for tick in run.pace.ticks[:-1]])
+        self.stopped, self.warnings = run.pace.crossing is not None, run.cautions
+        for text in self.warnings:
+            caution(text, run.first.domain.comm)
 
     def _of_kind(self, kind: str) -> dict[str, Floats]:
         return {q.name: values for q, values in self._totals.items() if q.kind == kind}
@@ -77,8 +82,9 @@ class Evaluation(Outcome):
 
     Attributes:
         controls: The flat controls.
-        plan: Its remeshing plan. What is differentiated is the cost with this plan held.
-        stale: Whether a held plan let the mesh pass the thresholds for remeshing.
+        plan: Its steps and remeshes. What is differentiated is the cost with this plan held.
+        stale: Whether a held plan let the mesh or a step's error pass its limit, or was left.
+        follows_plan: False if an event came in another step than in the held plan.
     """
 
     def __init__(self, run: Run, space: ControlSpace, recorder: Recorder) -> None:
@@ -86,7 +92,27 @@ class Evaluation(Outcome):
         super().__init__(run, space)
         self._run, self._space, self._recorder = run, space, recorder
         self.controls, self.stale = run.controls.copy(), run.stale
-        self.plan: Plan = run.plan
+        self.plan: Plan = run.held or run.plan
+        self.follows_plan = run.follows_plan
+
+    def _miss(self) -> tuple[float, Callable[[], Floats]] | None:
+        """How near a run that was not stopped came to a required event, and the derivative."""
+        event = next((e for e in self._run.first.program.timing.events if e.required), None)
+        if event is None or self.stopped:
+            return None
+        quantity = event.output.quantity
+        misses = event.misses(self._totals[quantity])
+        misses[: len(self._run.readings.values[quantity][0])] = np.inf  # The start is as it is.
+        weights = np.zeros_like(misses)
+        weights[misses.argmin()] = -event.sign
+        return float(misses.min()), partial(self._derivative_of, {quantity: weights})
+
+    def _derivative_of(self, weights: sweeps.Weights) -> Floats:
+        with self._run.segments.sweeping():
+            self._recorder.weights = None  # Until the sweep has got through.
+            derivative = sweeps.adjoint(self._recorder.trajectory(self._run), weights)
+        self._recorder.weights = weights if self._run.setup.memory.second_order else None
+        return derivative
 
     def _by_quantity(self, arrays: ByName) -> dict[Quantity, Floats]:
         if not self._space.size:
@@ -107,16 +133,8 @@ class Evaluation(Outcome):
 
     def derivative(self, weights: ByName | None = None) -> Floats:
         """The flat partial derivatives of cost + Σ weights[name] · constraints[name]."""
-        seeds, recorder = self._weights(weights or {}), self._recorder
-        with self._run.segments.sweeping():
-            recorder.weights = None  # Until the sweep has got through.
-            derivative = sweeps.adjoint(recorder.trajectory(self._run), seeds)
-        recorder.weights = seeds if self._run.setup.memory.second_order else None
-        return (
-            derivative
-            + self._space.penalty(self._run.controls)
-            + self._space.rates_transposed(weights or {})
-        )
+        derivative = self._derivative_of(self._weights(weights or {}))
+        return derivative + self._space.derivative(self._run.controls, weights or {})
 
     def hessian(
         self, direction: Floats, weights: ByName | None = None, curvatures: ByName | None = None
@@ -138,9 +156,7 @@ class Evaluation(Outcome):
                 trajectory, direction, None if known else seeds, self._by_quantity(curvatures)
             )
         recorder.weights = seeds
-        rates = space.rates(direction)
-        bent = {name: curvatures[name] * rate for name, rate in rates.items() if name in curvatures}
-        return action + space.penalty(direction) + space.rates_transposed(bent)
+        return action + space.hessian(self._run.controls, direction, weights or {}, curvatures)
 
 
 def _same(first: sweeps.Weights, second: sweeps.Weights | None) -> bool:

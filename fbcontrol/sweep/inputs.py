@@ -80,7 +80,7 @@ class Inputs:
 
     def __init__(self, first: Segment, watched: list[Domain]) -> None:
         self._first, self._setup, self._comm = first, first.setup, first.domain.comm
-        self._domains = [first.domain, *watched]
+        self._domains, self._points = [first.domain, *watched], first.domain.points.copy()
         self.parameters = Parameters({n: v for n, (_, v) in first.program.parameters.items()})
         self.values = Values([], {}, [variable.value for variable in first.state])
         self._described = first.constants
@@ -145,14 +145,15 @@ class Inputs:
     def look(self) -> Values:
         """The inputs for a run that begins now."""
         self._is_steady, first = False, self._first
-        moved = any(not np.array_equal(d.points, self._setup.domain.points) for d in self._domains)
+        moved = any(not np.array_equal(d.points, self._points) for d in self._domains)
         if self._comm.allreduce(moved):
             raise InputError(
                 "The nodes of the mesh have moved since the problem was made. "
                 "Make a new Problem for the mesh as it is now."
             )
         edits = self._edits(first)
-        edits |= {data.variable: data.read() for data in first.program.data}
+        own = (data for data in first.program.data if data.variable not in first.given)
+        edits |= {data.variable: data.read() for data in own}
         initial = [edits.get(v, a) for v, a in zip(first.state, self.values.initial, strict=True)]
         return self._update(initial)
 

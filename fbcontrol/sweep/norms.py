@@ -37,13 +37,15 @@ class Gram:
             D = sparse.eye_array(rows - 1, rows, k=1) - sparse.eye_array(rows - 1, rows)
             self._time = D.T @ sparse.diags_array(norm.time / np.diff(grid.times)) @ D
 
+    def terms(self, flat: Floats) -> tuple[Floats, Floats]:
+        """G c as a sum: the terms that grow with the length of time, and those that fall."""
+        rows = flat.reshape(len(self._weights), -1)
+        falling = 0 * flat if self._time is None else (self._time @ rows @ self._mass).ravel()
+        return (self._weights * (rows @ self._space)).ravel(), falling
+
     def apply(self, flat: Floats) -> Floats:
         """G c."""
-        rows = flat.reshape(len(self._weights), -1)
-        image = self._weights * (rows @ self._space)
-        if self._time is not None:
-            image += self._time @ rows @ self._mass
-        return image.ravel()
+        return np.add(*self.terms(flat))
 
     @cached_property
     def solve(self) -> Callable[[Floats], Floats]:

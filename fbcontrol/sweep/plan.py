@@ -1,11 +1,15 @@
 """A plan: all that a run decided as it went, as plain data."""
 
 from bisect import bisect_right
+from copy import copy
 from dataclasses import dataclass
+
+import numpy as np
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.distribution import Partition
 from fbcontrol.files.mesh_data import MeshData
+from fbcontrol.model.timeline import Tick
 from fbcontrol.remesh.maps import DofMap
 from fbcontrol.sweep.segment import Sizes
 from fbcontrol.sweep.shelf import Shelf, Shelved
@@ -41,17 +45,43 @@ class Remesh:
     layout: int
 
 
+@dataclass(frozen=True)
+class Stride:
+    """One step of a plan, as it was before any event cut it short.
+
+    Attributes:
+        floors: The least scale of each part of the state, by which an adaptive step's error was
+            estimated. None if it was found in another way.
+    """
+
+    tick: Tick
+    floors: Floats | None = None
+
+
 class Plan:
-    """The meshes of a run, the steps at which they take over, and the weights of each transfer.
+    """The steps of a run, its meshes, when they take over, and the weights of each transfer.
 
     Attributes:
         owner: What tells the problem that it belongs to.
         shelf: Where its large arrays are.
+        stopped: Whether an event ended the last of its steps.
     """
 
     def __init__(self, owner: object, shelf: Shelf) -> None:
         self.owner, self.shelf = owner, shelf
+        self.strides: list[Stride] = []
         self.remeshes: list[Remesh] = []
+        self.stopped = False
+
+    def levels(self) -> Floats:
+        """The nominal time levels."""
+        return np.array([self.strides[0].tick.start, *(s.tick.end for s in self.strides)])
+
+    def reopened(self) -> "Plan":
+        """A copy that more steps and meshes can be added to."""
+        other = copy(self)
+        other.strides, other.remeshes, other.stopped = [*self.strides], [*self.remeshes], False
+        return other
 
     def mesh_at(self, step: int) -> int:
         """The number of the mesh on which a step runs; 0 is the first."""

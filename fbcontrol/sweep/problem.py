@@ -2,8 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Mapping
-from numbers import Real
+from collections.abc import Callable, Collection, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -15,9 +14,10 @@ from numpy.typing import ArrayLike
 from fbcontrol import machine
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain, twin
-from fbcontrol.errors import InputError, agreed
-from fbcontrol.model.description import Describe
+from fbcontrol.errors import InputError, agreed, together
+from fbcontrol.model.description import Describe, Recipe
 from fbcontrol.model.schemes import SCHEMES
+from fbcontrol.model.timeline import Timeline, is_number
 from fbcontrol.solvers import communicators
 from fbcontrol.solvers.memory import Memory
 from fbcontrol.sweep.controls import Controls, ControlSpace
@@ -28,9 +28,8 @@ from fbcontrol.sweep.remeshing import Remeshing, require_support
 from fbcontrol.sweep.run import Progress, Run
 from fbcontrol.sweep.segment import Setup, moved
 from fbcontrol.sweep.segments import Segments
-from fbcontrol.sweep.simulation import Simulation, State
-
-_MAX_STEPS = 1_000_000
+from fbcontrol.sweep.simulation import Simulation
+from fbcontrol.sweep.state import State, origin_of
 
 _BYTES_PER_CELL = 800
 """Less than the simplest problem needs."""
@@ -51,10 +50,14 @@ class Problem:
     def __init__(
         self,
         describe: Describe,
-        domain: Domain | Mesh,
+        domain: Domain | Mesh | State,
         *,
-        dt: float,
-        steps: int,
+        dt: float | None = None,
+        steps: int | None = None,
+        until: float | None = None,
+        times: ArrayLike | None = None,
+        time_tolerance: float | None = None,
+        time_rule: Literal["rectangle", "trapezoid"] = "rectangle",
         scheme: Literal["euler", "bdf2"] = "euler",
         remesh: float | Remeshing = 0.0,
         memory: float | None = None,
@@ -65,9 +68,13 @@ class Problem:
 
         Args:
             describe: A function of a `Model`. It is called again on each new mesh.
-            domain: The mesh at time 0. The problem moves a copy of it.
-            dt: The time step.
+            domain: The mesh at the start, or a state to go on from. The problem moves a copy.
+            dt: The time step. With `time_tolerance`, the first one to try.
             steps: The number of steps.
+            until: The time at which to end, in place of `steps`.
+            times: Any rising time levels, in place of the three above. The first is the start.
+            time_tolerance: Makes the steps adaptive: the relative error that each may add.
+            time_rule: For running costs and integrated constraints. "trapezoid" has second order.
             scheme: "euler", the paper's first-order splitting, or "bdf2", of second order.
             remesh: The cell quality below which to remesh (0: never), or a `Remeshing`.
             memory: The MB per rank for the trajectory, kept factorisations and past meshes.
@@ -78,10 +85,18 @@ class Problem:
         """
         if not callable(describe):
             raise InputError(f"A Problem takes a function of a Model first, not {describe!r}.")
-        _check_time(dt, steps, scheme)
+        _check_choice("time scheme", scheme, SCHEMES)
+        _check_choice("time rule", time_rule, ("rectangle", "trapezoid"))
+        origin, start = None, None
+        if isinstance(domain, State):
+            origin, start, domain = origin_of(domain), float(domain.time), domain.domain
         given = domain if isinstance(domain, Domain) else Domain(domain)
         self.comm, self._scheme = given.comm, scheme
-        agreed(self.comm, np.array([dt, steps], dtype=float), "dt or steps")
+        line = together(
+            self.comm, lambda: Timeline.of(start, dt, steps, until, times, time_tolerance)
+        )
+        numbers = [line.start, line.until, line.dt, line.tolerance or 0, *line.lengths]
+        agreed(self.comm, np.array(numbers), "dt or steps")
         rule = remesh if isinstance(remesh, Remeshing) else Remeshing(remesh or 0.0)
         self.progress: Progress | None = None
         self._recorder = Recorder()
@@ -94,16 +109,16 @@ class Problem:
 
         self._memory = Memory(0, None if disk is None else Path(disk), bool(remesh))
         self._setup = Setup(
-            describe,
+            Recipe(describe, line, SCHEMES[scheme], time_rule == "trapezoid"),
             twin(given),
-            float(dt),
-            int(steps),
-            SCHEMES[scheme],
+            origin,
             rule if remesh else None,
             copy.deepcopy(dict(jit_options or {})),
             self._memory,
         )
-        self._segments = Segments(self._setup, [] if given in moved else [given])
+        if origin:
+            self._setup.domain.points[:] = origin.rest
+        self._segments = Segments(self._setup, [] if origin or given in moved else [given])
         self._first = self._segments.first
         self.memory = memory
         if self._first.watch.initial.quality <= 0:
@@ -121,13 +136,28 @@ class Problem:
 
     @property
     def dt(self) -> float:
-        """The time step."""
-        return self._setup.dt
+        """The time step, or the first of unequal ones."""
+        return self._setup.recipe.timeline.dt
 
     @property
-    def steps(self) -> int:
-        """The number of steps."""
-        return self._setup.steps
+    def steps(self) -> int | None:
+        """The number of steps unless an event comes. None if they are adaptive."""
+        return len(self._setup.recipe.timeline.lengths) or None
+
+    @property
+    def times(self) -> Floats | None:
+        """The time levels as they were given. None if they are adaptive."""
+        return copy.copy(self._setup.recipe.timeline.levels)
+
+    @property
+    def has_events(self) -> bool:
+        """Whether `m.stop_when` can end a run."""
+        return bool(self._first.program.timing.events)
+
+    @property
+    def has_plans(self) -> bool:
+        """Whether a run decides anything as it goes: remeshes, steps, or the step of an event."""
+        return self.remesh is not None or self.steps is None or self.has_events
 
     @property
     def remesh(self) -> Remeshing | None:
@@ -150,7 +180,7 @@ class Problem:
 
     @memory.setter
     def memory(self, megabytes: float | None) -> None:
-        if megabytes is not None and not (_is_number(megabytes) and 0 < megabytes < np.inf):
+        if megabytes is not None and not (is_number(megabytes) and 0 < megabytes < np.inf):
             raise InputError(f"The memory budget must be a positive number of MB, not {megabytes}.")
         self._recorder.release()
         self._segments.follow(None)
@@ -181,7 +211,7 @@ class Problem:
         return self._space.riesz(derivative)
 
     def evaluate(self, controls: Controls = None, plan: Plan | None = None) -> Evaluation:
-        """Run forward, and keep what derivatives need. `plan` holds an earlier run's remeshing."""
+        """Run forward, and keep what derivatives need. `plan` holds an earlier run's decisions."""
         self._latest = None
         with self._segments.sweeping() as values:
             run = Run(self._segments, self._space.pack_alike(controls), values, plan, self.progress)
@@ -239,38 +269,47 @@ class Problem:
         parameters = {
             f"parameter {n}": str(np.array(v).tolist()) for n, v in self.parameters.items()
         }
-        return parameters | {
-            "mesh": f"{self.domain.num_cells} cells ({self.domain.cell_type}), "
-            f"Σ|x| = {' '.join(f'{total:.8g}' for total in nodes)}",
-            "dt": repr(self.dt),
-            "steps": str(self.steps),
-            "scheme": self._scheme,
-            "remesh": "off"
-            if self.remesh is None
-            else " ".join(map(str, vars(self.remesh).values())),
-            "constraints": ", ".join(
-                f"{c.lower!r} ≤ {n} ≤ {c.upper!r}" for n, c in self.constraints.items()
-            ),
-            "controls": ", ".join(
-                f"{name} {control.shape}" for name, control in self.controls.items()
-            ),
-            "bounds": hashlib.sha1(np.concatenate(self.bounds).tobytes()).hexdigest()[:12],
-            "fields": ", ".join(
-                name for name, field in program.fields.items() if field in program.carried
-            ),
+        return (
+            parameters
+            | self._time_signature()
+            | {
+                "mesh": f"{self.domain.num_cells} cells ({self.domain.cell_type}), "
+                f"Σ|x| = {' '.join(f'{total:.8g}' for total in nodes)}",
+                "dt": repr(self.dt),
+                "steps": str(self.steps),
+                "scheme": self._scheme,
+                "remesh": "off"
+                if self.remesh is None
+                else " ".join(map(str, vars(self.remesh).values())),
+                "constraints": ", ".join(
+                    f"{c.lower!r} ≤ {n} ≤ {c.upper!r}" for n, c in self.constraints.items()
+                ),
+                "controls": ", ".join(
+                    f"{name} {control.shape}" for name, control in self.controls.items()
+                ),
+                "bounds": hashlib.sha1(np.concatenate(self.bounds).tobytes()).hexdigest()[:12],
+                "fields": ", ".join(
+                    name for name, field in program.fields.items() if field in program.carried
+                ),
+            }
+        )
+
+    def _time_signature(self) -> dict[str, str]:
+        """Its entries are absent where they say nothing beyond dt and steps."""
+        recipe, line = self._setup.recipe, self._setup.recipe.timeline
+        entries = {
+            "start": line.start,
+            "until": not line.is_even and line.until,
+            "times": not line.is_even and hashlib.sha1(line.lengths).hexdigest()[:12],
+            "time_tolerance": line.tolerance,
+            "time_rule": recipe.trapezoid and "trapezoid",
+            "events": ", ".join(map(str, self._first.program.timing.events)),
         }
+        return {name: str(value) for name, value in entries.items() if value}
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) or (isinstance(value, np.ndarray) and value.shape == ())
-
-
-def _check_time(dt: float, steps: int, scheme: str) -> None:
-    if not _is_number(dt) or not 0 < dt < np.inf:
-        raise InputError(f"The time step dt must be one positive number, not {dt!r}.")
-    if not isinstance(steps, int | np.integer) or not 0 < steps <= _MAX_STEPS:
-        raise InputError(f"steps must be a whole number from 1 to {_MAX_STEPS:,}, not {steps}.")
-    if not isinstance(scheme, str) or scheme not in SCHEMES:
+def _check_choice(what: str, choice: str, choices: Collection[str]) -> None:
+    if not isinstance(choice, str) or choice not in choices:
         raise InputError(
-            f"There is no time scheme {scheme!r}. Choose {' or '.join(map(repr, SCHEMES))}."
+            f"There is no {what} {choice!r}. Choose {' or '.join(map(repr, choices))}."
         )

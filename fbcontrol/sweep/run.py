@@ -1,19 +1,26 @@
 """One run through the steps at given controls: the forward sweep, and the tangent beside it."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count, takewhile
 
 import numpy as np
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.health import Health
 from fbcontrol.errors import InputError
-from fbcontrol.model.operations import Quantity
+from fbcontrol.model.controls import DURATION
+from fbcontrol.model.timeline import Tick
+from fbcontrol.sweep.cautions import Cautions
 from fbcontrol.sweep.inputs import Values
+from fbcontrol.sweep.pace import Pace
 from fbcontrol.sweep.plan import Plan
+from fbcontrol.sweep.readings import Readings
 from fbcontrol.sweep.segment import Packed, Segment, Sizes
 from fbcontrol.sweep.segments import Segments
-from fbcontrol.sweep.stages import Arrays, Frame, Stage, assign
+from fbcontrol.sweep.stages import Stage, assign
+from fbcontrol.sweep.step import CutStep, Frames, Step
 
 type Progress = Callable[[str, int, int], None]
 """Told the name of a sweep, the steps done, and the steps in all."""
@@ -29,36 +36,9 @@ class Snapshot:
     values: list[Floats]
     dots: Packed
 
-
-class Readings:
-    """The values of quantities, step by step."""
-
-    def __init__(self) -> None:
-        self._values: dict[Quantity, dict[int, Floats]] = {}
-
-    def add(self, quantity: Quantity, step: int, value: Floats) -> None:
-        """Enter a reading."""
-        steps = self._values.setdefault(quantity, {})
-        steps[step] = steps.get(step, 0.0) + value
-
-    def totals(self) -> dict[Quantity, Floats]:
-        """Each quantity as one array."""
-        return {
-            quantity: np.sum(list(steps.values()), axis=0)
-            if quantity.summed
-            else np.concatenate(list(steps.values()))
-            for quantity, steps in self._values.items()
-        }
-
-    def by_step(self, weights: Mapping[Quantity, Floats]) -> dict[tuple[Quantity, int], Floats]:
-        """The transpose of `totals`."""
-        seeds = {}
-        for quantity, weight in weights.items():
-            steps = self._values[quantity]
-            ends = np.cumsum([len(value) for value in steps.values()])
-            parts = [weight] * len(steps) if quantity.summed else np.split(weight, ends[:-1])
-            seeds.update({(quantity, step): part for step, part in zip(steps, parts, strict=True)})
-        return seeds
+    def shaken(self) -> "Snapshot":
+        """The same but for the last digits, so that a step from it shows its round-off."""
+        return replace(self, values=[array * (1 + 1e-15) for array in self.values])
 
 
 class Run:
@@ -66,10 +46,9 @@ class Run:
 
     Attributes:
         values: Its inputs beside the controls.
-        plan: The plan that it follows, or makes.
+        held: The plan that it was given, if any.
         readings: The quantities.
         changes: Their tangents along `direction`.
-        stale: The held plan let the mesh wear out.
     """
 
     def __init__(
@@ -79,48 +58,97 @@ class Run:
         values: Values,
         plan: Plan | None,
         progress: Progress | None = None,
-        observer: Callable[[Segment, int], None] | None = None,
+        observer: Callable[["Run", int], None] | None = None,
     ) -> None:
         self.segments, self.first, self.setup = segments, segments.first, segments.first.setup
         if plan and plan.owner is not self.setup:
             raise InputError(
                 "That plan is of another problem. Use one from this problem's evaluate."
             )
-        self.controls, self.values, self.progress = controls, values, progress
-        self.steps = range(self.setup.steps + 2)
-        self.plan = plan or segments.new_plan()
-        self._planning, self._observer = plan is None, observer
+        self.controls, self.values, self.progress, self.held = controls, values, progress, plan
+        self.pace = Pace(self.first, plan or segments.new_plan(), plan is None, self._stretch())
+        self._observer, self._cautions = observer, Cautions()
         self.readings, self.changes = Readings(), Readings()
         self.direction: Floats | None = None
         self._dots: Packed = []
-        self._health: Health = self.first.watch.initial
-        self.min_quality, self.volume, self.stale = self._health.quality, np.nan, False
+        self._health: Health = self.first.health
+        self.min_quality, self.volume, self._is_worn = self._health.quality, np.nan, False
         self._measured = self._differentiated = -1
+
+    def _stretch(self) -> float:
+        if self.first.program.timing.duration is None:
+            return 1.0
+        if not (duration := float(self.controls[self.first.feeds[DURATION].offset])) > 0:
+            raise InputError(f"The duration must be positive, not {duration:g}.")
+        return duration / self.setup.recipe.timeline.span
+
+    @property
+    def plan(self) -> Plan:
+        """The plan that it follows, or makes."""
+        return self.pace.plan
+
+    @property
+    def follows_plan(self) -> bool:
+        """Whether it has the steps of a held plan. An event can come in another step."""
+        if (held := self.held) is None:
+            return True
+        return (len(held.strides), held.stopped) == (self.pace.count, bool(self.pace.crossing))
+
+    @property
+    def stale(self) -> bool:
+        """Whether a held plan no longer suits."""
+        return self._is_worn or self.pace.stale or not self.follows_plan
+
+    @property
+    def cautions(self) -> list[str]:
+        """What the user is to be warned of, once the run has ended."""
+        return self._cautions.texts(self.pace, self.first, self.time(self.pace.ticks[-1]))
+
+    def time(self, tick: Tick) -> float:
+        """The time at the end of a step."""
+        start = self.setup.recipe.timeline.start
+        return tick.end + (self.pace.stretch - 1) * (tick.end - start)
+
+    def steps(self) -> Iterator[int]:
+        """The numbers of all steps, each once the one before has been taken."""
+        return takewhile(lambda step: step <= self.pace.count + 1, count())
 
     def segment(self, step: int) -> Segment:
         """The segment in which a step runs."""
-        return self.segments.get(self.plan, self.plan.mesh_at(step))
+        return self.segments.get(self.plan, self._mesh_at(step))
 
-    def stages(self, step: int, order: int) -> list[Stage]:
-        """The stages of a step, ready for derivatives up to `order`."""
-        number, observe = self.plan.mesh_at(step), self._observer is not None
-        is_new_mesh = number != self.plan.mesh_at(step - 1)
+    def _mesh_at(self, step: int) -> int:
+        return self.plan.mesh_at(min(step, self.pace.count))  # An event may have come early.
+
+    def _stages(self, tick: Tick, order: int, enters: bool = True) -> list[Stage]:
+        number, observe = self._mesh_at(tick.step), self._observer is not None
+        is_new_mesh = enters and number != self._mesh_at(tick.step - 1)
         entry = [self.segments.entry(self.plan, number)] if is_new_mesh else []
-        segment = self.segment(step)
+        segment = self.segment(tick.step)
         segment.prepare(order, observe)
         self.values.give_to(segment)
-        return [*entry, *segment.stages(step, observe)]
+        return [*entry, *segment.stages(tick, observe)]
+
+    def step(self, step: int, order: int) -> Step:
+        """A step that has been taken, ready for derivatives up to `order`."""
+        tick, crossing = self.pace.ticks[step], self.pace.crossing
+        stages = self._stages(tick, order)
+        if not (crossing and tick.is_cut and tick.phase == "march"):
+            return Step(stages)
+        timing = self.segment(step).program.timing
+        output = timing.events[crossing.event].output
+        return CutStep(stages, timing.cut, self.setup.controls, output, crossing.entry)
 
     def sizes(self) -> list[tuple[Sizes, int]]:
         """For each mesh, the room that a step takes, and how many steps run on it."""
-        remeshes = self.plan.remeshes
-        counts = np.diff([0, *(remesh.start for remesh in remeshes), len(self.steps)]).tolist()
+        remeshes = self.plan.remeshes[: self._mesh_at(self.pace.count)]
+        counts = np.diff([0, *(remesh.start for remesh in remeshes), self.pace.count + 2]).tolist()
         return list(zip([self.first.sizes, *(r.sizes for r in remeshes)], counts, strict=True))
 
     def aim(self, direction: Floats | None) -> None:
         """Carry the tangent along `direction` from now on, or none."""
-        self.direction, self.changes, self._differentiated = direction, Readings(), -1
-        self._dots = []
+        self.direction, self._differentiated = direction, -1
+        self.changes, self._dots = Readings(self.readings.rows), []
 
     def restart(self) -> None:
         """Go back to before step 0."""
@@ -137,73 +165,95 @@ class Run:
         assign(self.segment(step - 1).state, snapshot.values)
         self._dots = snapshot.dots
 
-    def advance(self, step: int) -> list[Frame]:
+    def advance(self, step: int) -> Frames:
         """Run a step."""
-        dots, is_new = self._dots_before(step), step > self._measured
-        stages, segment = self.stages(step, 2 if dots else 0), self.segment(step)
-        frames = [Frame(step) for _ in stages]
-        for stage, frame in zip(stages, frames, strict=True):
-            stage.forward(frame)
-            if is_new and segment.program.positions in stage.writes:
-                self._health = segment.watch.inspect(
-                    f"in step {step} (t = {step * self.setup.dt:g})"
-                )
-                self.min_quality = min(self.min_quality, self._health.quality)
-            if dots:
-                stage.tangent(frame, dots)
-        if dots:
-            self._read_changes(step, dots)
-        if is_new:
-            self._finish(segment, step)
+        if step > self._measured:
+            return self._take(step)
+        frames = self.step(step, 0).forward(self.pace.ticks[step])
+        if self.direction is not None:
+            reached = self.save(step + 1).values
+            self.differentiate(step, frames)
+            assign(self.segment(step).state, reached)
         return frames
 
-    def differentiate(self, step: int, frames: list[Frame]) -> None:
-        """Run the tangent of a step whose frames were kept."""
-        dots = self._dots_before(step)
-        for stage, frame in zip(self.stages(step, 2), frames, strict=True):
-            stage.tangent(frame, dots)
-        self._read_changes(step, dots)
-
-    def _dots_before(self, step: int) -> Arrays:
-        if self.direction is None:
-            return {}
-        return {self.setup.controls: self.direction, **self.segment(step - 1).unpack(self._dots)}
-
-    def _read_changes(self, step: int, dots: Arrays) -> None:
+    def differentiate(self, step: int, frames: Frames) -> None:
+        """Run the tangent of a step whose frames are at hand."""
+        assert self.direction is not None
+        dots = {self.setup.controls: self.direction, **self.segment(step - 1).unpack(self._dots)}
+        self.step(step, 2).tangent(frames, dots)
         self._dots = self.segment(step).pack(dots)
         if step > self._differentiated:
             self._differentiated = step
-            for output in self.segment(step).outputs(step, False):
+            for output in self.segment(step).outputs(self.pace.ticks[step], False):
                 dot = dots.get(output.variable, output.variable.zero)
-                self.changes.add(
-                    output.quantity, step, output.weight * output.numbering.collect(dot)
-                )
+                self.changes.add(output.quantity, step, output.numbering.collect(dot))
             self.report("tangent", step)
 
-    def _finish(self, segment: Segment, step: int) -> None:
-        self._measured = step
-        for output in segment.outputs(step, self._observer is not None):
+    def _take(self, step: int) -> Frames:
+        """Run a step for the first time: decide its length, measure it, and plan the next mesh."""
+        start, pace = self.save(step), self.pace
+        frames: Frames = []
+        if self._mesh_at(step) != self._mesh_at(step - 1):
+            self._health = self.segment(step).watch.initial
+        before = self._health
+
+        def attempt(*ticks: Tick, shake: bool = False) -> Segment:
+            if ticks:
+                self.load(step, start.shaken() if shake else start)
+            segment = self.segment(step)
+            for tick in ticks:
+                stages = self._stages(tick, 0, enters=tick is ticks[0])
+                frames[:] = Step(stages).forward(tick, partial(self._inspect, segment, tick))
+            return segment
+
+        if step == 0:
+            attempt(pace.ticks[0])
+            pace.begin()
+        elif pace.is_over:
+            attempt(pace.end())
+        else:
+            pace.take(attempt)
+            self.segments.extend(self.plan)
+            if self.setup.recipe.timeline.levels is not None:
+                changes = self._health.layers / before.layers
+                self._cautions.look(pace, self.segment(step), changes, self.time(pace.ticks[step]))
+        self._finish(self.segment(step), pace.ticks[step])
+        return frames
+
+    def _inspect(self, segment: Segment, tick: Tick, stage: Stage) -> None:
+        if segment.program.positions in stage.writes:
+            when = f"in step {tick.step} (t = {self.time(tick):g})"
+            self._health = segment.watch.inspect(when)
+
+    def _finish(self, segment: Segment, tick: Tick) -> None:
+        self._measured, self.min_quality = tick.step, min(self.min_quality, self._health.quality)
+        for output in segment.outputs(tick, self._observer is not None):
             value = output.numbering.collect(output.variable.value)
-            self.readings.add(output.quantity, step, output.weight * value)
-        if self._observer:
-            self._observer(segment, step)
-        if step == self.steps[-1]:
+            self.readings.add(output.quantity, tick.step, value)
+        if self._observer and tick.phase != "end":
+            self._observer(self, tick.step)
+        if tick.phase == "end":
             self.volume = segment.domain.volume()
-        elif 0 < step < self.setup.steps:
-            self._consider_remeshing(segment, step)
-        self.report("forward", step)
+            if self.held and not self.follows_plan:
+                steps = range(1, len(self.held.strides))
+                self.readings.rows = [*(min(step, tick.level) for step in steps), tick.level]
+        elif not self.pace.is_over:
+            self._consider_remeshing(segment, tick.step)
+        self.report("forward", tick.step)
 
     def _consider_remeshing(self, segment: Segment, step: int) -> None:
-        if (rule := self.setup.remeshing) is None:
+        rule, origin = self.setup.remeshing, self.setup.origin
+        if rule is None or not (age := step + (origin.age if origin else 0)):
             return
-        fresh = segment.watch.initial if segment is not self.first else None
-        if not self._planning:
+        is_remeshed = segment is not self.first or (origin and origin.cell_sizes is not None)
+        fresh = segment.watch.initial if is_remeshed else None
+        if not self.pace.is_planning:
             planned = self.plan.mesh_at(step + 1) != self.plan.mesh_at(step)
-            self.stale |= not planned and rule.is_due(self._health, fresh, _SLACK)
-        elif rule.is_due(self._health, fresh) or (rule.every and step % rule.every == 0):
+            self._is_worn |= not planned and rule.is_due(self._health, fresh, _SLACK)
+        elif rule.is_due(self._health, fresh) or (rule.every and age % rule.every == 0):
             self.segments.remesh(self.plan, step + 1, rule.size, keep=self._observer is None)
 
     def report(self, sweep: str, done: int) -> None:
         """Tell the progress display."""
-        if self.progress and 0 < done <= self.setup.steps:
-            self.progress(sweep, done, self.setup.steps)
+        if self.progress and 0 < done <= (total := self.pace.expected):
+            self.progress(sweep, done, total)

@@ -12,7 +12,7 @@ from fbcontrol.arrays import Floats
 from fbcontrol.assembly.kernels import Compiler
 from fbcontrol.domain.domain import Domain
 from fbcontrol.domain.health import Watch
-from fbcontrol.model.description import Describe, Description, record
+from fbcontrol.model.description import Description, Recipe
 from fbcontrol.model.operations import (
     Clock,
     Combination,
@@ -22,15 +22,18 @@ from fbcontrol.model.operations import (
     Output,
     Sample,
     Scheduled,
+    StepLimit,
 )
-from fbcontrol.model.schemes import Scheme
+from fbcontrol.model.timeline import Tick
 from fbcontrol.model.variables import Variable
 from fbcontrol.solvers.memory import Memory
+from fbcontrol.sweep.clock import ClockStage
 from fbcontrol.sweep.feed import FeedStage
+from fbcontrol.sweep.origin import Origin
 from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.sample import SampleStage
 from fbcontrol.sweep.solve import SolveStage
-from fbcontrol.sweep.stages import Arrays, ClockStage, CombinationStage, IntegralStage, Stage
+from fbcontrol.sweep.stages import Arrays, CombinationStage, IntegralStage, Stage
 
 _FRAME_BYTES = 800
 """What Python needs for a frame, apart from its arrays."""
@@ -44,15 +47,14 @@ class Setup:
     """What all segments of a problem share.
 
     Attributes:
-        domain: The first mesh, as it stands at time 0. It never moves.
+        domain: The first mesh, as it stood when it was made. It never moves.
+        origin: The state that the problem goes on from, if any.
         controls: Holds the flat array of all controls.
     """
 
-    describe: Describe
+    recipe: Recipe
     domain: Domain
-    dt: float
-    steps: int
-    scheme: Scheme
+    origin: Origin | None
     remeshing: Remeshing | None
     jit_options: Mapping[str, Any]
     memory: Memory
@@ -60,7 +62,7 @@ class Setup:
 
     def record(self, domain: Domain) -> Description:
         """Describe the problem on a mesh."""
-        return record(self.describe, domain, self.domain, self.dt, self.steps, self.scheme)
+        return self.recipe.record(domain, self.domain)
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Sizes:
 
 
 type Packed = list[Floats | None]
-"""Arrays for some of a segment's state, by their place in it. They outlive the segment."""
+"""Arrays for some of what passes between a segment's steps, in order. They outlive the segment."""
 
 
 class Segment:
@@ -87,6 +89,9 @@ class Segment:
         state: The variables that pass from step to step.
         constants: The values that the user's own constants had in the description.
         feeds: The stages that hand over the controls, by name.
+        health: How the mesh stands before step 0.
+        given: The variables that the state gives which the problem goes on from.
+        past_steps: The lengths of the last two steps before that state, or zeros.
     """
 
     def __init__(self, setup: Setup, domain: Domain) -> None:
@@ -96,27 +101,45 @@ class Segment:
         self.program = program = description.program
         self.compiler = Compiler(program.regions, setup.jit_options)
         self.watch = Watch(domain)
-        self.state = program.state
+        self.state, self.health = program.state, self.watch.initial
+        self._passed = [*self.state, program.timing.cut]
+        self.given: Arrays = {}
+        self.past_steps = 0.0, 0.0
         self.constants = [constant.read() for constant in program.constants]
         self._prepared: set[tuple[int, bool]] = set()
 
         inputs = program.controls
         offsets = accumulate((given.control.size for given in inputs.values()), initial=0)
         self.feeds = {
-            name: FeedStage(setup.controls, at, given, given.variable)
+            name: FeedStage(setup.controls, at, given, given.variable, program.timing.cut)
             for at, (name, given) in zip(offsets, inputs.items(), strict=False)
         }
         # An integral that is used in several places is scheduled several times, and built once.
         operations = {id(entry.operation): entry.operation for entry in description.schedule}
         self._built = {key: self._stage(o, description.active) for key, o in operations.items()}
         self._schedule = description.schedule
+        self._times = {time for entry in self._schedule for time in entry.steps.times or ()}
+        self._lists: dict[object, list[Stage]] = {}
+        self._limits: list[tuple[StepLimit, list[Stage]]] | None = None
 
-        framed = [o for o in operations.values() if isinstance(o, Equation | Integral | Sample)]
+        framed = [o for o in operations.values() if _is_framed(o, description)]
         held = {variable for o in framed for variable in (*o.reads, *o.writes)}
-        due = [entry.operation for entry in self._wanted(False) if 1 in entry.steps]
+        due = [entry.operation for entry in self._wanted(False) if "march" in entry.steps.phases]
         writes = Counter(variable for operation in due for variable in operation.writes)
         frames = self._bytes(v for v in held for _ in range(writes[v] or 1))
         self.sizes = Sizes(self._bytes(self.state), frames + _FRAME_BYTES * len(self._schedule))
+
+    def start_from(self, origin: Origin) -> None:
+        """Take a state's values, in place of those that the stages at the start would give."""
+        self.given, self.past_steps = origin.values_for(self.description)
+        for variable, value in self.given.items():
+            variable.set(value)
+        self.program.positions.initial = self.program.positions.value
+        self.health = self.watch.inspect("in the state")
+        self._schedule = origin.schedule_for(self.description, self.given)
+        for operation in (entry.operation for entry in self._schedule):
+            if id(operation) not in self._built:
+                self._built[id(operation)] = self._stage(operation, self.description.active)
 
     def _bytes(self, variables: Iterable[Variable]) -> int:
         own = sum(8 * variable.zero.size for variable in variables)
@@ -145,15 +168,29 @@ class Segment:
                 self._built[id(entry.operation)].prepare(order)
             self._prepared.add((order, observe))
 
-    def stages(self, step: int, observe: bool) -> list[Stage]:
+    def stages(self, tick: Tick, observe: bool) -> list[Stage]:
         """The stages of a step."""
-        own = [self._built[id(e.operation)] for e in self._wanted(observe) if step in e.steps]
-        return [*self.feeds.values(), *own]
+        key = tick.phase, observe, tick.end if tick.end in self._times else None
+        if key not in self._lists:
+            own = [self._built[id(e.operation)] for e in self._wanted(observe) if tick in e.steps]
+            self._lists[key] = own
+        return [*self.feeds.values(), *self._lists[key]]
 
-    def outputs(self, step: int, observe: bool) -> list[Output]:
+    def outputs(self, tick: Tick, observe: bool) -> list[Output]:
         """What is read at the end of a step."""
-        due = (output for output in self.program.outputs if step in output.steps)
+        due = (output for output in self.program.outputs if tick in output.steps)
         return [output for output in due if observe or not output.quantity.is_observed]
+
+    def step_limits(self) -> list[tuple[StepLimit, list[Stage]]]:
+        """Each limit on the step, with the stages that compute it."""
+        if self._limits is None:
+            self._limits = [
+                (limit, [self._stage(operation, frozenset()) for operation in limit.operations])
+                for limit in self.program.step_limits
+            ]
+            for stage in (stage for _, stages in self._limits for stage in stages):
+                stage.prepare(0)
+        return self._limits
 
     def release(self, reuse: bool) -> None:
         """Take back all factorisations."""
@@ -161,12 +198,12 @@ class Segment:
             stage.release(reuse)
 
     def pack(self, arrays: Arrays) -> Packed:
-        """Those of `arrays` that belong to the state."""
-        return [arrays.get(variable) for variable in self.state]
+        """Those of `arrays` that pass from step to step."""
+        return [arrays.get(variable) for variable in self._passed]
 
     def unpack(self, packed: Packed) -> Arrays:
         """The inverse of `pack`. An empty list stands for no arrays."""
-        return {v: a for v, a in zip(self.state, packed, strict=False) if a is not None}
+        return {v: a for v, a in zip(self._passed, packed, strict=False) if a is not None}
 
     def layout(self) -> int:
         """A checksum of where each entry of this rank's arrays lies on the mesh."""
@@ -174,3 +211,10 @@ class Segment:
         for space in self.program.spaces.values():
             checksum = zlib.crc32(space.V.dofmap.list, zlib.crc32(space.global_dofs(), checksum))
         return checksum
+
+
+def _is_framed(operation: Operation, description: Description) -> bool:
+    """Whether the frames of an operation hold the arrays that it reads and writes."""
+    if isinstance(operation, Combination):
+        return any(term.factor in description.active for term in operation.terms)
+    return not isinstance(operation, Clock)

@@ -44,6 +44,8 @@ class Segments:
     def __init__(self, setup: Setup, watched: list[Domain]) -> None:
         self._setup, self._comm = setup, setup.domain.comm
         self.first = Segment(setup, twin(setup.domain))
+        if setup.origin:
+            self.first.start_from(setup.origin)
         self.inputs = Inputs(self.first, watched)
         self._is_busy = False
         self._plan: Plan | None = None
@@ -93,6 +95,10 @@ class Segments:
             self._close(len(self._alive))
             self._plan = plan
 
+    def extend(self, plan: Plan) -> None:
+        """Keep the meshes alive for a plan that goes on from the present one."""
+        self._plan = plan
+
     def remesh(self, plan: Plan, start: int, size: float | None, keep: bool) -> None:
         """Add a new mesh of the domain as it stands, which takes over at step `start`.
 
@@ -105,7 +111,7 @@ class Segments:
         from fbcontrol.remesh.handover import Handover
 
         number = len(plan.remeshes)
-        old, sizes = self.get(plan, number), self._cell_sizes(plan, number)
+        old, sizes = self.get(plan, number), self.cell_sizes(plan, number)
         self._make_room(keep)
         handover = Handover(old.domain, sizes if size is None else np.full_like(sizes, size))
         new = Segment(self._setup, handover.new)
@@ -136,12 +142,14 @@ class Segments:
         )
         self._admit(plan, number + 1, _Alive(new, mesh))
 
-    def _cell_sizes(self, plan: Plan, number: int) -> Floats:
+    def cell_sizes(self, plan: Plan, number: int) -> Floats:
         """On rank 0, the size that is wanted at each node of a mesh."""
         from fbcontrol.remesh.handover import node_sizes
 
         if number:
             return self._open(plan, number).mesh.cell_sizes
+        if self._setup.origin and self._setup.origin.cell_sizes is not None:
+            return self._setup.origin.cell_sizes
         return node_sizes(self._setup.domain.gather())
 
     def _open(self, plan: Plan, number: int) -> _Alive:
@@ -170,7 +178,9 @@ class Segments:
         feeds, before = alive.segment.feeds, plan.remeshes[:number]
         for name, feed in feeds.items():
             chain = [remesh.controls[name] for remesh in before if name in remesh.controls]
-            feeds[name] = replace(self.first.feeds[name], target=feed.target, chain=chain)
+            feeds[name] = replace(
+                self.first.feeds[name], target=feed.target, cut=feed.cut, chain=chain
+            )
         self._alive[number] = alive
 
     def _make_room(self, keep: bool) -> None:

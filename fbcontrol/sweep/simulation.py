@@ -1,38 +1,26 @@
 """A forward run for its own sake: with observables, and with a look at each state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-
-from dolfinx import fem
 
 from fbcontrol.arrays import Floats
-from fbcontrol.domain.domain import Domain
+from fbcontrol.model.controls import stretched
 from fbcontrol.sweep.controls import ControlSpace
 from fbcontrol.sweep.evaluation import Outcome
 from fbcontrol.sweep.inputs import Values
 from fbcontrol.sweep.run import Progress, Run
-from fbcontrol.sweep.segment import Segment
 from fbcontrol.sweep.segments import Segments
-
-
-@dataclass(frozen=True)
-class State:
-    """The end of a step. The mesh and the functions are the live ones: copy what you keep."""
-
-    step: int
-    time: float
-    domain: Domain
-    fields: dict[str, fem.Function]
+from fbcontrol.sweep.state import LiveState, State, detached
 
 
 class Simulation(Outcome):
     """The results of a forward run, beyond those of an `Outcome`.
 
     Attributes:
-        times: The time levels, from 0.
-        observables: The value of each observed number at those times.
+        observables: The value of each observed number at each of `times`.
         final_values: Those of `observe_final`, flat: one number, or the entries node by node.
         final: The final mesh.
+        state: The state at the last time level, detached.
+        control_times: The times of each control's rows, as a free duration has stretched them.
     """
 
     def __init__(
@@ -44,21 +32,26 @@ class Simulation(Outcome):
         progress: Progress | None,
         callback: Callable[[State], None] | None,
     ) -> None:
-        self.times = segments.first.program.times.copy()
-
-        def observe(segment: Segment, step: int) -> None:
-            if callback and step < len(self.times):
-                fields = {name: field.symbol for name, field in segment.program.fields.items()}
-                segments.inputs.hand_over()
-                callback(State(step, float(self.times[step]), segment.domain, fields))
-                run.values = segments.inputs.look_within(segment)
+        def observe(run: Run, step: int) -> None:
+            state = LiveState(run, step)
+            try:
+                if callback:
+                    segments.inputs.hand_over()
+                    callback(state)
+                    run.values = segments.inputs.look_within(run.segment(step))
+                if run.pace.is_over:
+                    self.state = detached(state)
+            finally:
+                state.expire()
 
         run = Run(segments, controls, values, None, progress, observe)
         run.restart()
-        for step in run.steps:
+        for step in run.steps():
             run.advance(step)
-        self.final = run.segment(run.steps[-1]).domain.copy()
+        self.final = self.state.domain.copy()
         segments.follow(None)
         super().__init__(run, space)
         self.observables = self._of_kind("observable")
         self.final_values = self._of_kind("final value")
+        timed = stretched(space.controls, space.unpack(controls)).items()
+        self.control_times = {name: c.times.copy() for name, c in timed if c.times is not None}

@@ -3,7 +3,7 @@
 All derivatives come from the scalar L = R(y; z)·λ: R with a function for its test function.
 With A = ∂R/∂y on the free dofs, the tangent solves A ẏ = −(∂R/∂z) ż, and the adjoint solves
 Aᵀλ = −ȳ and adds ∂L/∂z to each z̄. The node positions are one of the z. If the solve moves them,
-x = x₀ + s·w, then a variation of w is also one of x, and x̄ also acts on w.
+x = x₀ + s·w, then a variation of w is also one of x, and x̄ also acts on w and s.
 """
 
 from collections.abc import Collection
@@ -23,7 +23,15 @@ from fbcontrol.model.variables import Field, Variable
 from fbcontrol.solvers.memory import Memory
 from fbcontrol.solvers.newton import Newton
 from fbcontrol.solvers.systems import DiagonalSystem, SparseSystem
-from fbcontrol.sweep.stages import Arrays, Frame, Lagrangian, Stage, accumulate, assign
+from fbcontrol.sweep.stages import (
+    Arrays,
+    Frame,
+    Lagrangian,
+    Stage,
+    accumulate,
+    add_product_curvature,
+    assign,
+)
 
 
 class SolveStage(Stage):
@@ -42,6 +50,7 @@ class SolveStage(Stage):
         self._is_active = self._fields[0] in active
         self._inputs = [variable for variable in equation.inputs if variable in active]
         self._varied_data = [u for u in self._unknowns if u.data in active]
+        self._stretched = self._motion if self._motion and self._motion.factor in active else None
         self._framed = [*equation.reads, *self.writes]
         self._order = -1
 
@@ -146,10 +155,13 @@ class SolveStage(Stage):
         given |= {u.field: dots[u.data] for u in self._varied_data if u.data in dots}
         for field in self._fields:
             dots.pop(field, None)
-        frame.dots = ()
-        if not given:
+        frame.dots, motion = (), self._stretched
+        if not given and not (motion and motion.factor in dots):
             return
         assign(self._framed, frame.values)
+        if motion:
+            stretching = dots.get(motion.factor, motion.factor.zero)
+            accumulate(given, motion.positions, stretching * motion.velocity.value)
         self._lagrangian.set_directions(self._lagrangian.directions(self._moved(given)))
         for field, part in zip(
             self._fields, self._solve(frame, self._assemble(self._changes)), strict=True
@@ -157,6 +169,8 @@ class SolveStage(Stage):
             accumulate(given, field, part)
         given = self._moved(given)
         frame.dots = self._lagrangian.directions(given)
+        if motion:
+            frame.dots += [stretching, given[motion.velocity]]
         dots.update({variable: given[variable] for variable in self.writes})
 
     def _moved(self, dots: Arrays) -> Arrays:
@@ -187,14 +201,22 @@ class SolveStage(Stage):
         for unknown in self._varied_data:
             if unknown.data and unknown.field in own:
                 accumulate(bars, unknown.data, np.where(unknown.free, 0, own[unknown.field]))
-        return multipliers
+        if (motion := self._stretched) is None:
+            return multipliers
+        moved = bars.get(motion.positions, motion.positions.zero)
+        accumulate(bars, motion.factor, np.array([moved @ motion.velocity.value]))
+        return [*multipliers, moved]
 
     def curvature(self, frame: Frame, bars: Arrays) -> None:
         if frame.multipliers and frame.dots:
             assign(self._framed, frame.values)
-            assign(self._multipliers, frame.multipliers)
-            for variable, row in self._lagrangian.curvatures(frame.dots).items():
+            assign(self._multipliers, frame.multipliers[: len(self._fields)])
+            directions = frame.dots[: len(self._lagrangian.varied)]
+            for variable, row in self._lagrangian.curvatures(directions).items():
                 accumulate(bars, variable, row)
+            if motion := self._stretched:
+                pair = motion.factor, motion.velocity
+                add_product_curvature(bars, frame.multipliers[-1], pair, frame.dots[-2:])
 
     def release(self, reuse: bool) -> None:
         if self._order >= 0:

@@ -5,8 +5,12 @@ is a sum that is still spread over the ranks: it is added up only where a stage 
 that is missing from either dictionary has zero there, and the work for it is skipped.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import batched, compress
+from operator import add
+from typing import Any
 
 import numpy as np
 import ufl
@@ -16,8 +20,9 @@ from fbcontrol.arrays import Floats
 from fbcontrol.assembly import derivatives
 from fbcontrol.assembly.kernels import Compiler, Vector
 from fbcontrol.errors import RunError
-from fbcontrol.model.operations import Clock, Combination, Integral
-from fbcontrol.model.variables import Variable
+from fbcontrol.model.operations import Combination, Integral
+from fbcontrol.model.timeline import Tick
+from fbcontrol.model.variables import Parameter, Variable
 
 type Arrays = dict[Variable, Floats]
 
@@ -34,15 +39,21 @@ class Frame:
     It is plain data, in an order that the stage knows, so that it outlives the stage and its mesh.
 
     Attributes:
+        tick: When it ran.
         values: What the stage read and wrote.
         dots: The tangents of what depends on a control, for a Hessian action.
         multipliers: The first-order adjoints of the stage, for a Hessian action.
     """
 
-    step: int
+    tick: Tick
     values: Sequence[Floats] = ()
     dots: Sequence[Floats] = ()
     multipliers: Sequence[Floats] = ()
+
+    @property
+    def step(self) -> int:
+        """The number of its step."""
+        return self.tick.step
 
 
 def assign(variables: Sequence[Variable], values: Sequence[Floats]) -> None:
@@ -77,42 +88,47 @@ class Stage:
         """Take back the kept factorisations: for the next run, or to free them."""
 
 
-class ClockStage(Stage):
-    """Sets the parameters that depend on time."""
-
-    def __init__(self, clock: Clock) -> None:
-        self._clock, self.writes = clock, clock.writes
-
-    def forward(self, frame: Frame) -> None:
-        for parameter, rows in self._clock.tables.items():
-            parameter.set(rows[min(max(frame.step - self._clock.lag, 0), len(rows) - 1)])
-
-
 class CombinationStage(Stage):
-    """A linear combination: a move of the nodes, a shift of a history, boundary values."""
+    """A linear combination: a move of the nodes, a shift of a history, boundary values.
+
+    Its frame holds the factor of each term, and then the sources whose factor is active.
+    """
 
     def __init__(self, combination: Combination, active: Collection[Variable]) -> None:
         self._target, self.writes = combination.target, combination.writes
         self._terms, self._offset = combination.terms, combination.offset
-        self._active = [term for term in self._terms if term.source in active]
+        self._is_active = [term.source in active for term in self._terms]
+        self._products = [
+            (t.factor, t.source)
+            for t in self._terms
+            if isinstance(t.factor, Parameter) and t.factor in active
+        ]
 
-    def _combine(self, arrays: Arrays, result: Floats | None) -> Floats | None:
-        for term in (term for term in self._terms if term.source in arrays):
-            addend = arrays[term.source]
+    def _combine(self, frame: Frame, arrays: Arrays, result: Floats | None) -> Floats | None:
+        for term, factor in zip(self._terms, frame.values, strict=False):
+            if (addend := arrays.get(term.source)) is None:
+                continue
             if term.take is not None:
                 addend = np.zeros(self._target.zero.size)
                 addend[term.into] = arrays[term.source][term.take]
             if term.factor != 1:
-                addend = term.factor * addend
+                addend = factor * addend
             result = addend if result is None else result + addend
         return result
 
+    def _multiplied(self, frame: Frame) -> Iterator[tuple[tuple[Parameter, Variable], Floats]]:
+        return zip(self._products, frame.values[len(self._terms) :], strict=True)
+
     def forward(self, frame: Frame) -> None:
-        value = self._combine({t.source: t.source.value for t in self._terms}, self._offset)
+        factors: list[Any] = [getattr(t.factor, "value", t.factor) for t in self._terms]
+        frame.values = factors + [source.value for _, source in self._products]
+        value = self._combine(frame, {t.source: t.source.value for t in self._terms}, self._offset)
         self._target.set(self._target.zero if value is None else value)
 
     def tangent(self, frame: Frame, dots: Arrays) -> None:
-        if (dot := self._combine(dots, None)) is None:
+        frame.dots = [dots.get(v, v.zero) for pair in self._products for v in pair]
+        changes = [dots[f] * value for (f, _), value in self._multiplied(frame) if f in dots]
+        if (dot := self._combine(frame, dots, reduce(add, changes) if changes else None)) is None:
             dots.pop(self._target, None)
         else:
             dots[self._target] = dot
@@ -120,13 +136,28 @@ class CombinationStage(Stage):
     def adjoint(self, frame: Frame, bars: Arrays) -> list[Floats]:
         if (bar := bars.pop(self._target, None)) is None:
             return []
-        for term in self._active:
+        for term, factor in compress(zip(self._terms, frame.values, strict=False), self._is_active):
             addend = bar
             if term.take is not None:
                 addend = np.zeros(term.source.zero.size)
                 addend[term.take] = bar[term.into]
-            accumulate(bars, term.source, addend if term.factor == 1 else term.factor * addend)
-        return []
+            accumulate(bars, term.source, addend if term.factor == 1 else factor * addend)
+        for (parameter, _), value in self._multiplied(frame):
+            accumulate(bars, parameter, np.array([bar @ value]))
+        return [bar] if self._products else []
+
+    def curvature(self, frame: Frame, bars: Arrays) -> None:
+        if frame.multipliers and frame.dots:
+            for pair, changes in zip(self._products, batched(frame.dots, 2), strict=True):
+                add_product_curvature(bars, frame.multipliers[0], pair, changes)
+
+
+def add_product_curvature(
+    bars: Arrays, bar: Floats, pair: tuple[Variable, Variable], changes: Sequence[Floats]
+) -> None:
+    """The second derivatives of bar · (number × array), along the changes of that pair."""
+    accumulate(bars, pair[0], np.array([bar @ changes[1]]))
+    accumulate(bars, pair[1], changes[0] * bar)
 
 
 class Lagrangian:

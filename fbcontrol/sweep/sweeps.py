@@ -11,7 +11,7 @@ from fbcontrol.model.operations import Quantity
 from fbcontrol.solvers.linear import NOT_FINITE
 from fbcontrol.sweep.run import Run
 from fbcontrol.sweep.segment import Packed
-from fbcontrol.sweep.stages import Arrays, Frame, accumulate
+from fbcontrol.sweep.stages import Arrays, accumulate
 from fbcontrol.sweep.trajectory import Trajectory
 
 type Weights = Mapping[Quantity, Floats]
@@ -29,10 +29,10 @@ class _Adjoints:
         """The adjoints at the end of a step, with those of what is read there."""
         segment = self._run.segment(step)
         bars = {self._run.setup.controls: self._controls, **segment.unpack(self._state)}
-        for output in segment.outputs(step, False):
+        for output in segment.outputs(self._run.pace.ticks[step], False):
             weight = self._seeds.get((output.quantity, step))
             if weight is not None and weight.any():
-                bar = output.numbering.spread(output.weight * weight, ghosts=False)
+                bar = output.numbering.spread(weight, ghosts=False)
                 accumulate(bars, output.variable, bar)
         return bars
 
@@ -52,18 +52,11 @@ def adjoint(trajectory: Trajectory, weights: Weights) -> Floats:
     """The derivative of Σ weights · quantities."""
     run = trajectory.run
     adjoints = _Adjoints(run, weights)
-
-    def reverse(step: int, frames: list[Frame]) -> None:
-        bars = adjoints.after(step)
-        for stage, frame in zip(run.stages(step, 1)[::-1], frames[::-1], strict=True):
-            multipliers = stage.adjoint(frame, bars)
-            if run.setup.memory.second_order:
-                frame.multipliers = multipliers
-        adjoints.before(step, bars)
-
     for step, frames in trajectory.backwards():
-        reverse(step, frames)
-        run.report("adjoint", run.steps[-1] - step)
+        bars = adjoints.after(step)
+        run.step(step, 1).adjoint(frames, bars, keep=run.setup.memory.second_order)
+        adjoints.before(step, bars)
+        run.report("adjoint", run.pace.count + 1 - step)
     return adjoints.of_controls()
 
 
@@ -75,17 +68,6 @@ def hessian(
     `weights` is None if the frames on the tape hold the multipliers for them.
     """
     run = trajectory.run
-
-    def reverse(step: int, frames: list[Frame]) -> None:
-        bars, second_bars = first.after(step), second.after(step)
-        for stage, frame in zip(run.stages(step, 2)[::-1], frames[::-1], strict=True):
-            if weights is not None:
-                frame.multipliers = stage.adjoint(frame, bars)
-            stage.curvature(frame, second_bars)
-            stage.adjoint(frame, second_bars)
-        first.before(step, bars)
-        second.before(step, second_bars)
-
     run.aim(direction)
     try:
         if trajectory.tape is None:
@@ -97,8 +79,13 @@ def hessian(
         first = _Adjoints(run, weights or {})
         second = _Adjoints(run, {q: weight * changes[q] for q, weight in curvatures.items()})
         for step, frames in trajectory.backwards():
-            reverse(step, frames)
-            run.report("second adjoint", run.steps[-1] - step)
+            bars, second_bars = first.after(step), second.after(step)
+            if weights is not None:
+                run.step(step, 2).adjoint(frames, bars, keep=True)
+            run.step(step, 2).second_adjoint(frames, second_bars)
+            first.before(step, bars)
+            second.before(step, second_bars)
+            run.report("second adjoint", run.pace.count + 1 - step)
         return second.of_controls()
     finally:
         run.aim(None)

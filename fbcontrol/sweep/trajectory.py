@@ -55,7 +55,7 @@ class Trajectory:
         self._memory.begin(0)
 
     def record(self) -> None:
-        """Run the forward sweep. Stores nothing if new meshes outgrow the budget on the way."""
+        """Run the forward sweep. Stores nothing if new meshes or steps outgrow the budget."""
         try:
             self._record()
         except BaseException:
@@ -69,14 +69,15 @@ class Trajectory:
             self._memory.begin(self._memory.for_steps - reserved)
         else:
             self.release()
-            self._checkpoints = _Checkpoints(run, slots, self._memory.disk)
+            if not run.pace.is_open:  # A schedule needs the number of steps.
+                self._checkpoints = _Checkpoints(run, slots, self._memory.disk)
         run.restart()
-        for step in run.steps:
-            meshes = len(run.plan.remeshes)
+        for step in run.steps():
+            before = len(run.plan.remeshes), run.pace.count
             frames = self._checkpoints.advance(step) if self._checkpoints else run.advance(step)
             if self.tape is not None:
                 self.tape.append(frames)
-            if len(run.plan.remeshes) > meshes:
+            if (len(run.plan.remeshes), run.pace.count) != before:
                 self._memory.room -= self._tape_bytes() - reserved
                 reserved = self._tape_bytes()
                 if self._slots() < slots if self._checkpoints else self._memory.room < 0:
@@ -106,7 +107,7 @@ class _Checkpoints:
     def __init__(self, run: Run, slots: int, disk: Path | None) -> None:
         import checkpoint_schedules as schedules
 
-        self._run, self._schedules, count = run, schedules, len(run.steps)
+        self._run, self._schedules, count = run, schedules, run.pace.count + 2
         in_memory = min(slots, count - 1)
         on_disk = count - 1 - in_memory if disk else 0
         self._disk = _Disk(disk, run.first.domain.comm) if disk else None

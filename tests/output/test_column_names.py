@@ -11,8 +11,8 @@ from mpi4py import MPI
 
 import fbcontrol as fb
 from fbcontrol.cli.start import initial_controls
+from fbcontrol.files.archives import read_arrays
 from fbcontrol.output.controls import read_controls, write_controls
-from fbcontrol.output.files import read_arrays
 from fbcontrol.output.records import write_observables
 
 TIMES = np.array([10.0, 20.0])

@@ -103,7 +103,7 @@ def test_the_series_holds_any_element_across_a_change_of_mesh_and_is_drawn(tmp_p
     from fbcontrol.output.drawing.fields import snapshots
 
     states = [state_on(MESHES[cell](2 + step), step) for step in range(2)]
-    series = Series(tmp_path, "series", steps=1)
+    series = Series(tmp_path, "series", np.arange(2))
     for state in states:
         series(state)
     for state, grid in zip(states, frames(tmp_path / "series.pvd").values(), strict=True):
@@ -121,7 +121,7 @@ def coloured_fraction(path):
 
 
 def test_a_long_run_is_thinned(tmp_path):
-    series, state = Series(tmp_path, "series", steps=500), state_on(MESHES["interval"](2), 0)
+    series, state = Series(tmp_path, "series", np.arange(501)), state_on(MESHES["interval"](2), 0)
     for state.step in range(501):
         state.time = float(state.step)
         series(state)
@@ -172,4 +172,4 @@ def test_a_crashed_renderer_is_a_warning_and_plot_draws_everything_again(
 def test_a_frame_that_cannot_be_written_fails_the_run(tmp_path):
     (tmp_path / "series").write_text("in the way")
     with pytest.raises(fb.RunError, match="cannot write"):
-        Series(tmp_path, "series", steps=1)(state_on(MESHES["interval"](2), 0))
+        Series(tmp_path, "series", np.arange(2))(state_on(MESHES["interval"](2), 0))

@@ -39,7 +39,9 @@ def field(domain, kind, value):
 
 
 def write(folder, domain, fields):
-    Series(folder, "series", 1)(SimpleNamespace(step=0, time=0.0, domain=domain, fields=fields))
+    Series(folder, "series", np.arange(2))(
+        SimpleNamespace(step=0, time=0.0, domain=domain, fields=fields)
+    )
     domain.comm.barrier()
     return sorted(folder.rglob("*.vtu"))
 

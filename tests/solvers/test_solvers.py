@@ -55,7 +55,7 @@ def test_components_share_a_matrix_only_if_their_equations_agree(form, columns):
 
     problem = fb.Problem(describe, box(), dt=1, steps=1)
     assert problem.simulate().observables["residual"][-1] == approx(0, abs=1e-13)
-    (solve,) = (stage for stage in problem._first.stages(1, False) if isinstance(stage, SolveStage))
+    (solve,) = (stage for stage in problem._first._built.values() if isinstance(stage, SolveStage))
     assert solve._system._columns == columns
 
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from pytest import approx
 
 import fbcontrol as fb
+from fbcontrol.model.timeline import Tick
 from fbcontrol.solvers import communicators
 from meshes import box
 
@@ -17,7 +18,7 @@ pytestmark = pytest.mark.mpi
 
 def counting_steps(problem):
     """Count the executions of time steps, repeated ones too."""
-    clock, calls = problem._first.stages(1, False)[-1], []
+    clock, calls = problem._first.stages(Tick(1, "march", 0, 1, 1, 0), False)[-1], []
     forward = clock.forward
     clock.forward = lambda frame: (calls.append(frame.step), forward(frame))
     return calls

@@ -22,10 +22,9 @@ def read_frames(
     """The frames nearest to `times`, or else up to `count` evenly spaced ones, with their times."""
     reader = pv.PVDReader(path)
     known = np.array(reader.time_values)
-    if times is None:
-        chosen = np.unique(np.linspace(0, len(known) - 1, count).round().astype(int))
-    else:
-        chosen = np.abs(np.subtract.outer(times, known)).argmin(axis=1)
+    wanted = np.linspace(known[0], known[-1], count) if times is None else times
+    chosen = np.abs(np.subtract.outer(wanted, known)).argmin(axis=1)
+    chosen = np.unique(chosen) if times is None else chosen
     return [(known[i], pv.read(path.parent / reader.datasets[i].path)) for i in chosen]
 
 

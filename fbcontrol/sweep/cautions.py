@@ -1,0 +1,70 @@
+"""Signs that a run's fixed steps are too long, or that it did not end as it was meant to."""
+
+from contextlib import suppress
+
+import numpy as np
+from mpi4py import MPI
+
+from fbcontrol.arrays import Floats
+from fbcontrol.errors import RunError
+from fbcontrol.sweep.pace import Pace
+from fbcontrol.sweep.segment import Segment
+from fbcontrol.sweep.step import Step
+
+_MOST_CHANGE, _FAIR_CHANGE = 1.5, 1.05
+"""Factors by which a layer's thickness changes in a step that is too long, and in one that does."""
+
+_EVERY = 4
+"""Steps between looks at the limits of stability. An instability needs more than that to grow."""
+
+_ADAPT = "or adaptive steps with time_tolerance="
+
+
+class Cautions:
+    """Keeps the worst case of each kind."""
+
+    def __init__(self) -> None:
+        self._worst: dict[str, tuple[float, str]] = {}
+
+    def _note(self, kind: str, dt: float, fair: float, text: str) -> None:
+        """Keep the one that asks for the shortest step."""
+        if fair < self._worst.get(kind, (np.inf,))[0]:
+            digit = 10 ** np.floor(np.log10(fair)) if fair else 1
+            advice = f"Take a step of {fair // digit * digit:.0e} or less there, {_ADAPT}."
+            self._worst[kind] = fair, f"The time step {dt:.3g} is too long {text}. {advice}"
+
+    def look(self, pace: Pace, segment: Segment, changes: Floats, t: float) -> None:
+        """Look at a fixed step that has just ended at `t`, and changed the layers by `changes`."""
+        tick = pace.ticks[-1]
+        dt = pace.stretch * tick.length
+        growth, loss = float(changes.max()), float(changes.min())
+        if segment.program.timing.events:  # A layer that runs out loses most of itself in the end,
+            loss = 1.0  # however short the steps are.
+        if max(growth, 1 / loss) > _MOST_CHANGE:
+            share = max(growth - 1, 1 - loss)
+            text = f"at t = {t:.4g}, where a front crosses {share:.0%} of its own layer in one step"
+            self._note("layer", dt, dt * (_FAIR_CHANGE - 1) / share, text)
+        if tick.step % _EVERY == 1:
+            for limit, stages in segment.step_limits():
+                with suppress(RunError):  # A rate that is not finite says nothing.
+                    Step(stages).forward(tick)
+                    rate = segment.domain.comm.allreduce(limit.rate.value.max(initial=0), MPI.MAX)
+                    if rate * dt > 1:
+                        self._note(
+                            limit.reason, dt, 1 / rate, f"for {limit.reason}, at t = {t:.4g}"
+                        )
+
+    def texts(self, pace: Pace, segment: Segment, t: float) -> list[str]:
+        """The warnings for a run that has ended at time `t`."""
+        texts, events = [text for _, text in self._worst.values()], segment.program.timing.events
+        if pace.crossing and not pace.crossing.tick.is_cut:
+            texts.append(
+                f"The value of {events[pace.crossing.event]} jumps over its level at t = {t:.6g}, "
+                "so derivatives take that time as fixed. Stop on a value that changes smoothly."
+            )
+        if not pace.crossing and (missed := [str(event) for event in events if event.required]):
+            texts.append(
+                f"{' or '.join(missed)} was never reached, so the run went on to its last time "
+                f"level, t = {t:g}. Let it run longer, or change the controls."
+            )
+        return texts

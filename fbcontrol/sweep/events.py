@@ -1,0 +1,86 @@
+"""Finding the instant, within a step, at which an event ends the run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fbcontrol.arrays import Floats
+from fbcontrol.errors import RunError
+from fbcontrol.model.timeline import Tick
+from fbcontrol.sweep.segment import Segment
+
+_REACHED = 1e-9
+"""A value has reached its level if this much is left of the way that it had at the step's start."""
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """The last step, the number of the event that ends it, and which of its values does."""
+
+    tick: Tick
+    event: int
+    entry: int
+
+
+def misses(segment: Segment) -> list[Floats]:
+    """How far the values of each event have to go, as the variables stand."""
+    events = segment.program.timing.events
+    return [e.misses(e.output.numbering.collect(e.output.variable.value)) for e in events]
+
+
+class Search:
+    """Looks at one step. What it returns is the step that it ran last."""
+
+    def __init__(self, run: Callable[[Tick], Segment], before: list[Floats]) -> None:
+        """`run` takes the step afresh, at any length. `before` are the misses at its start."""
+        self._run, self._before = run, np.array([part.min() for part in before])
+
+    def _left(self, segment: Segment) -> tuple[float, int, int]:
+        """The share of its way that the nearest value has left, and which value that is."""
+        shares = [part / whole for part, whole in zip(misses(segment), self._before, strict=True)]
+        return min((float(part.min()), k, int(part.argmin())) for k, part in enumerate(shares))
+
+    def within(self, tick: Tick, segment: Segment) -> Crossing | None:
+        """The crossing in a step that has just been run, if there is one."""
+        left, event, entry = self._left(segment)
+        if left > _REACHED:
+            return None
+        length = tick.length if left >= 0 else self._root(tick, left)
+        last = replace(tick.lasting(length), is_cut=True)
+        left, event, entry = self._left(self._run(last))
+        if abs(left) > 1e3 * _REACHED:  # It jumps over its level.
+            last = tick.lasting(min(length + _REACHED * tick.length, tick.length))
+            _, event, entry = self._left(self._run(last))
+        return Crossing(last, event, entry)
+
+    def _root(self, tick: Tick, at_end: float) -> float:
+        from scipy.optimize import brentq
+
+        shortest = _REACHED * tick.length
+        known = {shortest: 1.0, tick.length: at_end}
+
+        def left(length: float) -> float:
+            share = known.get(length) or self._left(self._run(tick.lasting(length)))[0]
+            return 0.0 if abs(share) < 1e-13 else share
+
+        return brentq(left, shortest, tick.length, xtol=1e-13 * tick.length, disp=False)
+
+    def before_failure(self, tick: Tick, error: RunError) -> Crossing:
+        """The crossing in a step that fails as a whole, as it does where a phase runs out."""
+        sound, failing = 0.0, tick.length
+        while failing - sound > 1e-3 * _REACHED * tick.length:
+            trial = tick.lasting((sound + failing) / 2)
+            try:
+                segment = self._run(trial)
+            except RunError:
+                failing = trial.length
+                continue
+            if crossing := self.within(trial, segment):
+                return crossing
+            sound = trial.length
+            if (1 - self._left(segment)[0]) * 4 * failing < sound:  # It is far too slow.
+                raise error
+        if sound and self._left(self._run(tick.lasting(sound)))[0] < 1e-3:
+            raise RunError(f"{error} That is just where m.stop_when is to end it: stop earlier.")
+        raise error

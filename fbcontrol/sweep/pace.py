@@ -1,0 +1,151 @@
+"""The course of a run in time: which step comes next, and whether it is the last."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from fbcontrol.arrays import Floats
+from fbcontrol.errors import RunError
+from fbcontrol.model.timeline import Tick
+from fbcontrol.sweep.adaptive import Attempt, Stepper
+from fbcontrol.sweep.events import Crossing, Search, misses
+from fbcontrol.sweep.plan import Plan, Stride
+from fbcontrol.sweep.segment import Segment
+
+_WORN = 4.0
+"""A held plan is stale once the error of a step is this many times the tolerance."""
+
+_LONGEST, _LONG = 2.0, 1.25
+"""A held plan's last step grows by up to the first factor to reach its event, and is stale beyond
+the second. So small changes of the controls change the cost smoothly."""
+
+
+class Pace:
+    """Takes each step of a run for the first time.
+
+    Attributes:
+        plan: The plan that it follows or makes.
+        is_planning: Whether it makes it. It goes on to do so if a held plan ends before the event.
+        ticks: The steps so far, from step 0.
+        crossing: How an event has ended the run.
+        stretch: The factor by which a free duration lengthens all steps.
+        stale: Whether the steps of a held plan no longer suit.
+    """
+
+    def __init__(self, first: Segment, plan: Plan, is_planning: bool, stretch: float) -> None:
+        self.plan, self.is_planning, self.stretch = plan, is_planning, stretch
+        self._first, self._line = first, first.program.timing.timeline
+        self._lengths = self._line.lengths.tolist()
+        start, (length, before) = self._line.start, first.past_steps
+        opening = Tick(0, "start", start - length, start, length or self._line.dt, before)
+        self.ticks = [opening]
+        self.crossing: Crossing | None = None
+        self.stale = False
+        self._stepper: Stepper | None = None
+        self._misses: list[Floats] = []
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the last time level is reached."""
+        return self.crossing is not None or self.ticks[-1].end >= self._line.until
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the number of steps is still unknown."""
+        may_change = self._line.levels is None and self.is_planning
+        return not self.is_over and (may_change or bool(self._first.program.timing.events))
+
+    @property
+    def count(self) -> int:
+        """The number of steps, or while that is open, of those that are known of."""
+        if self.is_over:
+            return self.ticks[-1].level
+        return max(len(self._lengths if self.is_planning else self.plan.strides), len(self.ticks))
+
+    @property
+    def expected(self) -> int:
+        """A guess at the final `count`, for the progress display."""
+        last = self.ticks[-1]
+        if self.is_over or not (self._stepper and self.is_planning):
+            return self.count
+        return last.step + int(min(np.ceil((self._line.until - last.end) / last.length), 9999))
+
+    def begin(self) -> None:
+        """Look at the state that step 0 has left."""
+        self._misses = misses(self._first)
+        for event, miss in zip(self._first.program.timing.events, self._misses, strict=True):
+            if not miss.min() > 0:
+                value = event.level - event.sign * miss.min()
+                raise RunError(
+                    f"{event} holds from the start, where its value is {value:g}. "
+                    "Check the level, and whether it is to be above= or below=."
+                )
+        if self._line.tolerance:
+            self._stepper = Stepper(self._first, self._line.tolerance)
+
+    def end(self) -> Tick:
+        """Add the step after the last time level."""
+        self.ticks.append(replace(self.ticks[-1], step=len(self.ticks), phase="end"))
+        return self.ticks[-1]
+
+    def take(self, attempt: Attempt) -> None:
+        """Run the next step, and as often as it takes. The last attempt is the one that counts."""
+        last, step = self.ticks[-1], len(self.ticks)
+        before = last.length if step > 1 else self._first.past_steps[0]
+        tick = Tick(step, "march", last.end, last.end, 0.0, before)
+        if self._stepper and self.plan.mesh_at(step) != self.plan.mesh_at(step - 1):
+            self._stepper.forget()
+        if not self.is_planning:
+            stride = self.plan.strides[step - 1]
+            self._run(
+                stride, attempt, reaches=self.plan.stopped and stride is self.plan.strides[-1]
+            )
+        elif self._stepper:
+            stride = self._stepper.choose(tick, attempt, self.stretch)
+            self._look(stride.tick, attempt(), attempt)
+        else:
+            assert self._line.levels is not None
+            end, length = float(self._line.levels[step]), self._lengths[step - 1]
+            self._run(stride := Stride(Tick(step, "march", last.end, end, length, before)), attempt)
+        self.ticks.append(self.crossing.tick if self.crossing else stride.tick)
+        if self.is_planning:
+            self.plan.strides.append(stride)
+            self.plan.stopped = self.crossing is not None
+        elif not self.is_over and step == len(self.plan.strides):
+            self.plan, self.is_planning = self.plan.reopened(), True
+
+    def _run(self, stride: Stride, attempt: Attempt, reaches: bool = False) -> None:
+        """Run a step of a given length. One that `reaches` grows if that gets it to an event."""
+        tick = stride.tick
+        try:
+            segment = attempt(tick)
+        except RunError as error:
+            if not self._misses:
+                raise
+            self.crossing = Search(attempt, self._misses).before_failure(tick, error)
+            return
+        if self._stepper:
+            self.stale |= self._stepper.judge(stride, segment) > _WORN
+        before = self._misses
+        self._look(tick, segment, attempt)
+        if reaches and not self.crossing and tick.end < self._line.until:
+            self._reach(tick, Search(attempt, before), attempt)
+
+    def _look(self, tick: Tick, segment: Segment, attempt: Attempt) -> None:
+        """Look for an event in a step that has just been run."""
+        if self._misses:
+            self.crossing = Search(attempt, self._misses).within(tick, segment)
+            self._misses = misses(segment)
+
+    def _reach(self, tick: Tick, search: Search, attempt: Attempt) -> None:
+        longer = tick.lasting(min(_LONGEST * tick.length, self._line.until - tick.start))
+        try:
+            self.crossing = search.within(longer, attempt(longer))
+        except RunError as error:
+            with suppress(RunError):
+                self.crossing = search.before_failure(longer, error)
+        if self.crossing:
+            self.stale |= self.crossing.tick.length > _LONG * tick.length
+        else:
+            attempt(tick)
