@@ -6,8 +6,10 @@ from cases import central_difference
 from mpi4py import MPI
 from pytest import approx
 from time_problems import SECOND, WAYS, free_and_stopping, problem, swelling
+from ufl import as_vector
 
 import fbcontrol as fb
+from fbcontrol.physics import Fluid, Surface, Wall, free_surface_flow
 from meshes import box
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error")]
@@ -102,3 +104,16 @@ def test_the_derivative_of_such_a_run_is_exact_too(heating):
 
     slope = run.derivative({"heat": np.ones_like(run.constraints["heat"])}) @ direction
     assert slope == approx(central_difference(value, c, direction, 1e-5), rel=1e-6)
+
+
+def test_the_ready_made_flow_takes_a_free_duration_and_an_event():
+    def describe(m):
+        walls = [Surface("top", tension=0.1), Wall(("back", "front", "bottom"), slip=np.inf)]
+        push = as_vector([m.control("push", time=2, initial=1), 0])
+        free_surface_flow(m, Fluid(1, 0.1), walls, gravity=(0, -1), acceleration=push)
+        m.duration(0.6)
+        m.stop_when(m.x[0] * m.dx, below=0.49)
+        m.final_cost(m.t)
+
+    own = fb.Problem(describe, box(), dt=0.1, steps=12, scheme="bdf2")
+    assert own.evaluate().stopped and fb.check(own).passed
