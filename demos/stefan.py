@@ -30,6 +30,7 @@ class Settings(fb.Settings):
     a: float = fb.setting(1.0, "the target's semi-axis along x", above=0)
     b: float = fb.setting(1.0, "the target's semi-axis along y", above=0)
     alpha: int = fb.setting(2, "the cost is the misfit to the power 2 alpha", at_least=1)
+    cost: Literal["paper", "final"] = fb.setting("paper", "one move ahead, or on the last mesh")
     target: Path | None = fb.setting(None, "a CSV outline, in place of a, b and alpha")
     beta: float = fb.setting(-1.0, "the front's speed for a unit heat flux")
     kappa: float = fb.setting(0.01, "the penalty length of the boundary conditions", above=0)
@@ -50,7 +51,7 @@ def stefan(m: fb.Model, s: Settings, outline: np.ndarray | None = None) -> None:
 
     if outline is None:
         # The paper's cost looks one move ahead, so that the last step's source counts too.
-        X, Y = ahead = m.x + m.dt * w
+        X, Y = ahead = m.x + m.dt * w if s.cost == "paper" else m.x
         misfit = (X / s.a) ** 2 + (Y / s.b) ** 2 - 1
         m.final_cost(misfit ** (2 * s.alpha) / 2 * m.ds(front, degree=8))
         m.observe_final("front", ahead, on=front)
@@ -76,6 +77,8 @@ def with_paper_adjoint(problem: fb.Problem, s: Settings) -> fb.Problem:
     """The same problem, with the paper's approximate gradient."""
     if s.target is not None:
         raise fb.InputError("The paper's adjoint cannot handle an outline as target. Set a and b.")
+    if s.cost != "paper":
+        raise fb.InputError("The paper's adjoint is that of the paper's cost. Set cost=paper.")
     adjoint = StefanAdjoint(
         centres=CENTRES,
         sharpness=SHARPNESS,
@@ -96,7 +99,7 @@ def case(s: Settings) -> fb.Case:
     if s.adjoint == "paper":
         problem = with_paper_adjoint(problem, s)
 
-    steer = partial(fb.Case, problem, color="source", max_evaluations=40, tolerance=s.tolerance)
+    steer = partial(fb.Case, problem, color="source", max_evaluations=100, tolerance=s.tolerance)
     if outline is not None:
 
         def distance(run: fb.Simulation) -> dict[str, float]:
@@ -105,8 +108,8 @@ def case(s: Settings) -> fb.Case:
         return steer(metrics=distance, target=outline)
 
     def metrics(run: fb.Simulation) -> dict[str, float]:
-        final, last_mesh = (np.abs(error).max() for _, error in radial_errors(run, s).values())
-        return {"shape_error": final, "shape_error_before_last_move": last_mesh}
+        errors = [np.abs(error).max() for _, error in radial_errors(run, s).values()]
+        return {"shape_error": errors[0], "shape_error_before_last_move": errors[-1]}
 
     def figures(draw: fb.Figures) -> None:
         errors = radial_errors(draw.simulation, s)
@@ -123,6 +126,8 @@ def radial_errors(run: fb.Simulation, s: Settings) -> dict[str, tuple[np.ndarray
         "final front": run.final_values["front"].reshape(-1, 2),
         "before the last move": run.final.boundary_points(front_of(run.final)),
     }
+    if s.cost == "final":
+        del fronts["before the last move"]
     errors = {}
     for name, points in fronts.items():
         scaled = points @ (1 / s.a, 1j / s.b)

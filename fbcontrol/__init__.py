@@ -14,10 +14,11 @@ from fbcontrol.model.controls import Norm
 from fbcontrol.model.model import Model
 from fbcontrol.model.variables import Expr
 from fbcontrol.optimize.check import check
-from fbcontrol.optimize.minimize import minimize
 from fbcontrol.optimize.result import Result
 from fbcontrol.output.figures import Figures
 from fbcontrol.output.folder import load
+from fbcontrol.studies.levels import minimize
+from fbcontrol.studies.verification import Verification, verify
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.simulation import Simulation
@@ -40,6 +41,7 @@ __all__ = [
     "Settings",
     "Simulation",
     "State",
+    "Verification",
     "check",
     "checked_outline",
     "load",
@@ -49,4 +51,5 @@ __all__ = [
     "read_outline",
     "read_series",
     "setting",
+    "verify",
 ]

@@ -17,6 +17,10 @@ class RunError(RuntimeError):
     """A run could not go on. The command line exits with 1; an optimiser shortens its step."""
 
 
+class TangleError(RunError):
+    """A cell has inverted, or the boundary has run into itself."""
+
+
 warned: dict[str, None] = {}
 """The warnings so far, in order. The command line takes them for its summary."""
 

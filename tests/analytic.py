@@ -80,6 +80,10 @@ class Run:
             action += jacobian.T @ (curvature * (jacobian @ direction))
         return action
 
+    def jacobian(self):
+        self._revisit()
+        return {name: self._jacobian(name, self.controls) for name in self.constraints}
+
     def _jacobian(self, name, x):
         return np.atleast_2d(derivative_of(self.problem.constraints[name].function, x))
 

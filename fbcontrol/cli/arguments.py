@@ -12,6 +12,8 @@ from mpi4py import MPI
 from fbcontrol.cli.assignments import with_keys
 from fbcontrol.cli.settings import Settings, describe_keys
 from fbcontrol.errors import InputError
+from fbcontrol.optimize.minimize import METHODS
+from fbcontrol.output.folder import RESTART
 
 if TYPE_CHECKING:
     from _typeshed import SupportsWrite
@@ -38,11 +40,23 @@ class Arguments:
     out: Path
     max_evaluations: int | None
     method: str | None
+    levels: int
+    refine: int
+    verify: bool
     memory: float | None
     resume: bool
     overwrite: bool
     repeat: int
     plots: bool
+
+    def verifies_in_place(self) -> bool:
+        """Whether it asks to verify the optimisation that its own folder holds."""
+        initial = self.settings.initial
+        is_own = initial is None or (
+            isinstance(initial, Path) and initial.resolve() == self.out.resolve()
+        )
+        holds_one = (self.out / RESTART).exists()
+        return self.action == "verify" and is_own and holds_one
 
 
 def parse_arguments(
@@ -57,13 +71,20 @@ def parse_arguments(
         allow_abbrev=False,
     )
     add = parser.add_argument
-    actions = ("optimize", "simulate", "gradient", "check")
+    actions = ("optimize", "simulate", "gradient", "check", "verify")
     add("action", nargs="?", choices=actions, default="optimize", help="default: optimize")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key (see below)")
     out = Path("results", script.stem)
     add("--out", type=Path, default=out, metavar="DIR", help="result folder (default: %(default)s)")
     add("--max-evaluations", type=_positive(int), metavar="N", help="the optimiser's budget")
-    add("--method", choices=("lbfgs", "newton"), help="with check, newton tests the Hessian too")
+    add("--method", choices=METHODS, help="with check, newton tests the Hessian too")
+    add(
+        "--levels", type=_positive(int), default=1, metavar="N", help="start N - 1 halvings coarser"
+    )
+    add(
+        "--refine", type=_count, default=0, metavar="N", help="refine up to N times, until it holds"
+    )
+    add("--no-verify", dest="verify", action="store_false", help="do not replay the optimum")
     add("--memory", type=_positive(float), metavar="MB", help="for the trajectory, per process")
     earlier = parser.add_mutually_exclusive_group().add_argument
     earlier("--resume", action="store_true", help="go on with the optimisation in DIR")
@@ -75,11 +96,21 @@ def parse_arguments(
     arguments = Arguments(
         assignments=assignments, settings=with_keys(defaults, assignments), **flags
     )
-    if arguments.resume and arguments.action != "optimize":
-        raise InputError(f"--resume goes with optimize, not with {arguments.action}.")
+    given = {"resume": arguments.resume, "levels": arguments.levels > 1, "refine": arguments.refine}
+    for flag in (flag for flag in given if given[flag] and arguments.action != "optimize"):
+        raise InputError(f"--{flag} goes with optimize, not with {arguments.action}.")
+    if not arguments.verify and arguments.action == "verify":
+        raise InputError("--no-verify goes with optimize, not with verify.")
     if arguments.repeat > 1 and arguments.action not in ("simulate", "gradient"):
         raise InputError(f"--repeat goes with simulate or gradient, not with {arguments.action}.")
     return arguments
+
+
+def _count(text: str) -> int:
+    """An argument type: 0, 1, 2 and so on."""
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a whole number from 0 up, not {text}")
+    return int(text)
 
 
 def _positive(kind: type[float]) -> Callable[[str], float]:

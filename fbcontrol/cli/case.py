@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from fbcontrol.optimize.minimize import MethodName
 from fbcontrol.output.figures import Figures
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.simulation import Simulation
@@ -17,7 +17,8 @@ class Case:
 
     Attributes:
         problem: What to run.
-        metrics: Gives the `metrics` of summary.json from the last run. Called on all ranks.
+        metrics: Gives the `metrics` of summary.json from the last run, and from the finer ones
+            that verify it. Called on all ranks.
         color: The field that colours the pictures; by default the first.
         target: Drawn over the domain. In 1D, positions; in 2D, an outline (n, 2), which is
             closed if it has more than two points; in 3D, a net (n, m, 3).
@@ -33,6 +34,6 @@ class Case:
     color: str | None = None
     target: ArrayLike | None = None
     figures: Callable[[Figures], None] | None = None
-    method: Literal["lbfgs", "newton"] = "lbfgs"
+    method: MethodName = "auto"
     max_evaluations: int = 100
     tolerance: float = 1e-6

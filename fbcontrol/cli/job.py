@@ -1,31 +1,34 @@
-"""The four actions of a script, and the files that they leave."""
+"""The actions of a script, and the files that they leave."""
 
 import time
-from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from fbcontrol.arrays import Floats
 from fbcontrol.cli.arguments import Arguments
-from fbcontrol.cli.case import Case
+from fbcontrol.cli.cases import Cases
 from fbcontrol.cli.failures import deferred_signals
 from fbcontrol.cli.settings import keys
 from fbcontrol.cli.start import identify, initial_controls, saved_iterate
-from fbcontrol.errors import InputError, RunError, on_root
+from fbcontrol.errors import InputError, RunError, from_root, on_root
 from fbcontrol.files.archives import write_arrays
 from fbcontrol.optimize.check import check
-from fbcontrol.optimize.minimize import minimize
+from fbcontrol.optimize.minimize import Options
 from fbcontrol.optimize.result import Result
 from fbcontrol.output import folder, pictures
 from fbcontrol.output.controls import write_controls
 from fbcontrol.output.figures import Figures
-from fbcontrol.output.files import write_json
+from fbcontrol.output.files import read_json, write_json
 from fbcontrol.output.notices import Notices
 from fbcontrol.output.progress import Reporter
 from fbcontrol.output.records import write_history, write_observables
 from fbcontrol.output.restart import Restart, write_restart
 from fbcontrol.output.series import filmed
+from fbcontrol.studies.levels import Ladder, Rung
+from fbcontrol.studies.verification import Verification, Verifier, measured
 from fbcontrol.sweep.evaluation import Outcome
 from fbcontrol.sweep.simulation import Simulation
 
@@ -35,9 +38,10 @@ _TOTALS = ("cost", "volume", "min_quality", "remeshes")
 class Job:
     """One run of a case, on all ranks. Rank 0 writes everything but the frames."""
 
-    def __init__(self, case: Case, arguments: Arguments, notices: Notices) -> None:
+    def __init__(self, cases: Cases, arguments: Arguments, notices: Notices) -> None:
         """Read and check all input. The result folder is not touched until `run`."""
-        self._case, self._arguments, self._notices = case, arguments, notices
+        self._cases, self._arguments, self._notices = cases, arguments, notices
+        self._case = case = cases.case(cases.given)
         self._problem, self._out = case.problem, arguments.out
         self._comm = case.problem.comm
         self._reporter = Reporter(self._comm)
@@ -47,15 +51,25 @@ class Job:
         self._outcome: Figures | None = None
         if arguments.memory is not None:
             self._problem.memory = arguments.memory
+        self._rung = Rung()
+        self._verification: Verification | None = None
+        self._in_place = from_root(self._comm, arguments.verifies_in_place)
         self._identity: dict[str, str] = {}
-        if arguments.action == "optimize":
+        if arguments.action in ("optimize", "verify"):
             self._identity = identify(self._problem, arguments.settings)
-        self._restart = None
-        if arguments.resume:
-            self._restart = saved_iterate(self._problem, self._out, self._identity)
+        self._restart, initial = None, arguments.settings.initial
+        if arguments.resume or self._in_place:
+            verb = "resume" if arguments.resume else "verify"
+            self._restart = saved_iterate(cases, self._out, self._identity, verb)
+        elif arguments.action == "verify" and isinstance(initial, Path):
+            with suppress(InputError):  # Of another problem, only the controls are taken.
+                self._restart = saved_iterate(cases, initial, self._identity, "verify")
         self._method = arguments.method or (self._restart or case).method
-        initial = None if self._restart else arguments.settings.initial
-        self._initial = initial_controls(self._problem, initial)
+        self._initial = initial_controls(self._problem, None if self._restart else initial)
+        if arguments.action == "optimize":
+            budget = arguments.max_evaluations or case.max_evaluations
+            options = Options(self._method, budget, case.tolerance, self._accept)
+            self._ladder = Ladder(cases, options, arguments.levels, arguments.refine)
 
     def run(self) -> None:
         """Do the action, save its results, and only then draw.
@@ -63,70 +77,106 @@ class Job:
         Raises:
             RunError: If the run or the check fails, or the problem is infeasible.
         """
+        if self._in_place:
+            self._verify_in_place()
+            return
         on_root(self._comm, lambda: folder.clear(self._out, keep_restart=self._arguments.resume))
         self._write_summary()
         try:
-            with closing(self._reporter), deferred_signals(self._comm) as stop_if_asked:
-                self._compute(stop_if_asked)
+            with self._watched():
+                self._compute()
         except (InputError, RunError, KeyboardInterrupt) as error:
             self._record_failure(error)
             raise
-        finally:
-            self._problem.progress = None
-        self._report()
         if self._outcome is not None and self._arguments.plots:
             self._draw(self._outcome)
             self._write_summary()  # With any warnings from that.
+        self._report()
         if self._summary["status"] in ("failed", "infeasible"):
             raise RunError(self._summary["message"])
 
-    def _compute(self, stop_if_asked: Callable[[], None]) -> None:
-        def progress(sweep: str, done: int, total: int) -> None:
-            stop_if_asked()
-            self._reporter.advance(sweep, done, total)
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        """Show the progress of sweeps, and let a signal end one between two steps."""
+        with closing(self._reporter), deferred_signals(self._comm) as stop_if_asked:
 
-        self._problem.progress = progress
+            def progress(sweep: str, done: int, total: int) -> None:
+                stop_if_asked()
+                self._reporter.advance(sweep, done, total)
+
+            self._problem.progress = progress
+            try:
+                yield
+            finally:
+                self._problem.progress = self._cases.given.progress = None
+
+    def _compute(self) -> None:
         actions = {
             "optimize": self._optimize,
             "simulate": self._simulate,
             "gradient": self._gradient,
             "check": self._check,
+            "verify": self._verify,
         }
         start = time.perf_counter()
         self._summary |= actions[self._arguments.action]()
         self._summary["seconds"] = time.perf_counter() - start
         self._write_summary()
+        is_due = self._arguments.action in ("optimize", "verify") and self._arguments.verify
+        if is_due and (saved := self._outcome):  # The result is saved, whatever comes of this.
+            self._add_verification(saved.controls, saved.simulation)
+            self._write_summary()
+
+    def _add_verification(self, controls: dict[str, Floats], run: Simulation | None) -> None:
+        if self._verification is None:
+            self._reporter.say("Verifying, with h halved and with dt halved.")
+            verifier = Verifier(self._cases, self._rung.halvings, self._problem, controls)
+            self._verification = verifier.verdict(run, self._summary["metrics"] if run else None)
+        self._summary["verification"] = asdict(self._verification)
+
+    def _verify_in_place(self) -> None:
+        """Add the verification to the summary of an optimisation, and change nothing else."""
+        assert self._restart is not None
+        path = self._out / folder.SUMMARY
+        self._summary = summary = from_root(self._comm, lambda: read_json(path))
+        with self._watched():
+            self._go_to(self._restart.result)
+            self._add_verification(self._restart.result.controls, None)
+        summary["warnings"] = [*dict.fromkeys(summary.get("warnings", []) + self._notices.gather())]
+        on_root(self._comm, lambda: write_json(path, summary))
+        self._reporter.say(str(self._verification))
+
+    def _go_to(self, result: Result) -> None:
+        """Change to the level that a result was found on."""
+        self._rung = Rung.of(result)
+        self._problem = result.problem or self._cases.at(self._rung.halvings)
+        self._case = self._cases.case(self._problem)
+
+    def _save(self, result: Result) -> None:
+        restart = Restart(result, self._method, self._identity)
+        on_root(self._comm, lambda: write_restart(self._out / folder.RESTART, restart))
+
+    def _accept(self, result: Result) -> None:
+        self._save(result)
+        budget = self._arguments.max_evaluations or self._case.max_evaluations
+        self._reporter.iteration(result, budget * (1 + max(Rung.of(result).level, 0)))
 
     def _optimize(self) -> dict[str, Any]:
-        budget = self._arguments.max_evaluations or self._case.max_evaluations
-
-        def save(result: Result) -> None:
-            restart = Restart(result, self._method, self._identity)
-            on_root(self._comm, lambda: write_restart(self._out / folder.RESTART, restart))
-
-        def accept(result: Result) -> None:
-            save(result)
-            self._reporter.iteration(result, budget)
-
         if self._restart:
             self._reporter.say(f"Resuming from iteration {self._restart.result.iterations}.")
         elif self._arguments.resume:
             self._notices.add(f"{self._out} holds no iterate to resume from; starting afresh.")
-        result = minimize(
-            self._problem,
-            self._initial,
-            method=self._method,
-            max_evaluations=budget,
-            tolerance=self._case.tolerance,
-            callback=accept,
-            resume=self._restart.result if self._restart else None,
-        )
-        save(result)
+        resume = self._restart.result if self._restart else None
+        result = self._ladder.climb(self._initial, resume, self._arguments.verify)
+        self._save(result)
+        self._go_to(result)
+        self._verification = result.verification
         on_root(self._comm, lambda: write_history(self._out, result.history))
         return self._record(result.controls, result.history) | {
             "status": result.status,
             "message": result.message,
-            "method": self._method,
+            "method": result.method,
+            "level": self._rung.level,
             "initial_cost": result.initial_cost,
             "iterations": result.iterations,
             "evaluations": result.evaluations,
@@ -137,6 +187,12 @@ class Job:
         for _ in range(self._arguments.repeat - 1):
             self._problem.simulate(self._initial)
         return self._record(self._problem.unpack(self._initial), {}) | {"status": "done"}
+
+    def _verify(self) -> dict[str, Any]:
+        if self._restart is None:
+            return self._simulate()
+        self._go_to(self._restart.result)
+        return self._record(self._restart.result.controls, {}) | {"status": "done"}
 
     def _gradient(self) -> dict[str, Any]:
         seconds = []
@@ -178,7 +234,7 @@ class Job:
         return self._measure(run)
 
     def _measure(self, run: Simulation) -> dict[str, Any]:
-        return _totals(run, self._case.metrics(run) if self._case.metrics else {})
+        return _totals(run, measured(self._cases, self._problem, run))
 
     def _write_summary(self) -> None:
         settings = asdict(self._arguments.settings)
@@ -199,6 +255,9 @@ class Job:
             return
         status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
         summary = self._summary | {"status": status, "message": str(error)}
+        if "seconds" in self._summary:  # Only the verification was cut short.
+            self._notices.add("The result is saved, but not verified. The action verify does that.")
+            summary = dict(self._summary)
         summary["warnings"] = self._notices.texts
         with suppress(RunError):
             write_json(self._out / folder.SUMMARY, summary)
@@ -215,13 +274,17 @@ class Job:
             if isinstance(value, int | float):
                 self._reporter.say(f"  {name:<20} {value:.6g}")
         self._reporter.say(f"Results are in {self._out}.")
+        if self._verification:
+            self._reporter.say(str(self._verification))
 
     def _draw(self, figures: Figures) -> None:
         if self._case.figures:
             try:
                 self._case.figures(figures)
                 self._write_figures()
-            except RunError as error:
+            except Exception as error:
+                if not isinstance(error, RunError) and not self._rung.level:
+                    raise  # On another level, they may only lack what the script took for given.
                 self._notices.add(f"could not make the script's own figures: {error}")
         if self._comm.rank == 0:
             self._reporter.say("Drawing the pictures.")

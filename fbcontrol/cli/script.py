@@ -11,11 +11,12 @@ from mpi4py import MPI
 from fbcontrol.cli.arguments import parse_arguments
 from fbcontrol.cli.assignments import set_parameters
 from fbcontrol.cli.case import Case
+from fbcontrol.cli.cases import Cases
 from fbcontrol.cli.failures import exit_on_failure
 from fbcontrol.cli.job import Job
 from fbcontrol.cli.settings import Settings, TimedSettings, keys
 from fbcontrol.domain.domain import Domain
-from fbcontrol.errors import InputError, on_root
+from fbcontrol.errors import InputError, from_root, on_root
 from fbcontrol.model.model import Model
 from fbcontrol.output.folder import claim
 from fbcontrol.output.notices import collected_warnings
@@ -83,14 +84,15 @@ def main(
             Path(sys.argv[0]),
             sys.modules["__main__"].__doc__,
         )
-        out, overwrite, resume = arguments.out, arguments.overwrite, arguments.resume
+        out, overwrite = arguments.out, arguments.overwrite
+        resume = arguments.resume or from_root(comm, arguments.verifies_in_place)
         on_root(comm, lambda: claim(out, overwrite=overwrite, resume=resume))
         chosen = arguments.settings
         built = case(chosen) if settings else Case(chosen.problem(case, **options))
         if not isinstance(built, Case):
             raise InputError(f"the case function must return an fb.Case, not {built!r}.")
         set_parameters(built.problem, chosen, arguments.assignments)
-        Job(built, arguments, notices).run()
+        Job(Cases(built, chosen, case if settings else None), arguments, notices).run()
 
 
 def _problem_options(defaults: dict[str, Any]) -> dict[str, Any]:

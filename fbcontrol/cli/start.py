@@ -11,6 +11,8 @@ from fbcontrol.optimize.result import Result
 from fbcontrol.output.controls import read_controls
 from fbcontrol.output.folder import RESTART
 from fbcontrol.output.restart import Restart, read_restart
+from fbcontrol.studies.family import Family
+from fbcontrol.studies.levels import Rung
 from fbcontrol.sweep.problem import Problem
 
 
@@ -35,25 +37,28 @@ def identify(problem: Problem, settings: Settings) -> dict[str, str]:
     return from_root(problem.comm, own) | problem.signature()
 
 
-def saved_iterate(problem: Problem, folder: Path, identity: dict[str, str]) -> Restart | None:
+def saved_iterate(
+    family: Family, folder: Path, identity: dict[str, str], verb: str
+) -> Restart | None:
     """The restart file in `folder`, if there is one. That of another problem is refused."""
     path = folder / RESTART
-    restart = from_root(problem.comm, lambda: read_restart(path) if path.exists() else None)
+    restart = from_root(family.given.comm, lambda: read_restart(path) if path.exists() else None)
     if restart is None:
         return None
-    if differences := restart.differences(identity) or _change_in_cost(problem, restart.result):
+    if differences := restart.differences(identity) or _change_in_cost(family, restart.result):
         raise InputError(
-            f"cannot resume: {folder} holds a different problem. It differs in "
+            f"cannot {verb}: {folder} holds a different problem. It differs in "
             f"{'; '.join(differences)}. To start from its controls, give "
             f"--set initial={folder} and another --out."
         )
     return restart
 
 
-def _change_in_cost(problem: Problem, result: Result) -> list[str]:
+def _change_in_cost(family: Family, result: Result) -> list[str]:
     """Shows an edit to the script. With a held plan, a fresh run need not give the saved cost."""
-    if problem.has_plans:
+    if family.given.has_plans:
         return []
+    problem = family.at(Rung.of(result).halvings)
     try:
         cost = problem.evaluate(problem.pack(result.controls)).cost
     except RunError:

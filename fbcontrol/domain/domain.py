@@ -114,6 +114,7 @@ class Domain:
             for name, facets in piece.boundaries.items()
         }
         self._numbers = piece.subdomain_numbers, piece.boundary_numbers
+        self._source = piece.source
         cell_map = mesh.topology.index_map(self.dim)
         self.num_cells: int = cell_map.size_global
         self.owned_cells: Indices = mesh.geometry.dofmaps[0][: cell_map.size_local]
@@ -252,6 +253,7 @@ class Domain:
             boundaries=boundaries,
             subdomain_numbers=self._numbers[0],
             boundary_numbers=self._numbers[1],
+            source=self._source,
         )
 
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.crossing import find_crossing
 from fbcontrol.domain.domain import Domain
-from fbcontrol.errors import RunError, position
+from fbcontrol.errors import TangleError, position
 
 
 @dataclass(frozen=True)
@@ -71,13 +71,13 @@ class Watch:
         if worst[0] <= 0:
             cells = domain.owned_cells[~(quality > worst[0])]
             places = domain.comm.allgather(domain.points[cells].mean(axis=1)[:1])
-            raise RunError(
+            raise TangleError(
                 f"The mesh tangled {when}: a cell inverted at {position(np.vstack(places)[0])}. "
                 "If a phase runs out there, end the run before that with m.stop_when. Otherwise "
                 "take a smaller dt, a gentler control, or a higher threshold for remeshing."
             )
         if (place := self._crossing(outline := self._outline())) is not None:
-            raise RunError(
+            raise TangleError(
                 f"The boundary ran into itself {when}, at {position(place)}. "
                 "The domain cannot change its topology. End the run before that with m.stop_when, "
                 "or change the control."

@@ -6,25 +6,30 @@ from scipy.spatial import KDTree
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.quality import lagrange
 
-_SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+_ELEMENTS = {
+    (element.points.shape[1], element.dim): element
+    for cell in ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+    for element in (lagrange(cell, 1), lagrange(cell, 2))
+}
 _BATCH = 20_000
 _NEWTON_STEPS = 6
 
 
 class Locator:
-    """A search among straight or curved simplices, which may have fewer dimensions than space.
+    """A search among straight or curved cells, which may have fewer dimensions than space.
 
     Args:
-        nodes: Positions, (simplices, nodes per simplex, axes), in Basix's order.
-        dim: The dimension of the simplices.
+        nodes: Positions, (cells, nodes per cell, axes), in Basix's order.
+        dim: The dimension of the cells.
     """
 
     def __init__(self, nodes: Floats, dim: int) -> None:
         self._origins = nodes[:, 0]
         self._nodes = nodes - nodes[:, :1]
         self._curved = nodes.shape[1] > dim + 1
-        self._element = lagrange(_SIMPLICES[dim], 2 if self._curved else 1)
-        self._inverses = _right_inverse(self._nodes[:, 1 : dim + 1])
+        self._element = _ELEMENTS[dim, nodes.shape[1]]
+        self._is_box = self._element.cell_type.name in ("quadrilateral", "hexahedron")
+        self._inverses = _right_inverse(self._nodes[:, axis_ends(self._element.points)])
         centres = nodes.mean(axis=1)
         radii = np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
         self._radii = radii * (1.2 if self._curved else 1.001)
@@ -34,17 +39,17 @@ class Locator:
         self._balls = KDTree(np.column_stack([centres, heights]))
 
     def find(self, x: Floats) -> Indices:
-        """The simplex nearest to each point."""
+        """The cell nearest to each point."""
         batches = np.array_split(x, len(x) // _BATCH + 1)
         return np.concatenate([self._find(batch) for batch in batches])
 
     def project(self, x: Floats) -> Floats:
-        """For each point, one close to it on the simplices."""
+        """For each point, one close to it on the cells."""
         rows = self.find(x)
-        return self._position(rows, clamp(self.coordinates(rows, x)))
+        return self._position(rows, self.nearest(rows, x))
 
     def coordinates(self, rows: Indices, x: Floats) -> Floats:
-        """The reference coordinates of points in the given simplices, extended beyond them."""
+        """The reference coordinates of points in the given cells, extended beyond them."""
         x = x - self._origins[rows]
         X = np.einsum("pa,pad->pd", x, self._inverses[rows])
         if not self._curved:
@@ -55,6 +60,14 @@ class Locator:
             table = self._element.tabulate(1, X)[..., 0].transpose(1, 0, 2) @ nodes
             X = X + np.einsum("pa,pad->pd", x - table[:, 0], _right_inverse(table[:, 1:]))
         return X
+
+    def nearest(self, rows: Indices, x: Floats) -> Floats:
+        """The same, brought into the reference cell."""
+        X = self.coordinates(rows, x)
+        if self._is_box:
+            return X.clip(0, 1)
+        inside = np.maximum(X, 0)
+        return inside / (inside.sum(axis=1) + np.maximum(1 - X.sum(axis=1), 0))[:, None]
 
     def _find(self, x: Floats) -> Indices:
         rows = self._centres.query(x)[1]
@@ -76,17 +89,16 @@ class Locator:
         return rows
 
     def _gaps(self, rows: Indices, x: Floats) -> Floats:
-        return np.linalg.norm(self._position(rows, clamp(self.coordinates(rows, x))) - x, axis=1)
+        return np.linalg.norm(self._position(rows, self.nearest(rows, x)) - x, axis=1)
 
     def _position(self, rows: Indices, X: Floats) -> Floats:
         weights = self._element.tabulate(0, X)[0, :, 1:, 0] if self._curved else X
         return self._origins[rows] + np.einsum("pn,pna->pa", weights, self._nodes[rows, 1:])
 
 
-def clamp(X: Floats) -> Floats:
-    """Bring reference coordinates into the reference simplex."""
-    inside = np.maximum(X, 0)
-    return inside / (inside.sum(axis=1) + np.maximum(1 - X.sum(axis=1), 0))[:, None]
+def axis_ends(points: Floats) -> Indices:
+    """Which of a reference cell's nodes is the unit point of each axis."""
+    return (points[:, None] == np.eye(points.shape[1])).all(axis=2).argmax(axis=0)
 
 
 def _right_inverse(A: Floats) -> Floats:

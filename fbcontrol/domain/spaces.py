@@ -223,8 +223,8 @@ class Numbering:
         return np.bincount(self.index, parts[self.local], self.size).astype(float, copy=False)
 
     def collect(self, values: Floats) -> Floats:
-        """The common array."""
-        common = np.zeros(self.size)
+        """The common array. Any further axes are kept."""
+        common = np.zeros((self.size, *values.shape[1:]))
         common[self.index[: self.owned]] = values[self.local[: self.owned]]
         self.comm.Allreduce(MPI.IN_PLACE, common)
         return common

@@ -7,20 +7,25 @@ import hashlib
 import os
 import re
 import subprocess
+import zlib
 from contextlib import suppress
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
 from fbcontrol.errors import InputError, RunError
 from fbcontrol.files import programs
 from fbcontrol.files.blocks import MAX_CELLS
-from fbcontrol.files.mesh_data import MeshData
+from fbcontrol.files.mesh_data import MeshData, Source
 from fbcontrol.files.msh import read_msh
 from fbcontrol.files.msh_sections import read_sections
 from fbcontrol.files.paths import atomic
 
 _REACHES_OUT = re.compile(rb"Include|Merge|File|Import|System|Onelab|Plugin|Get|Rand|Today|Save")
+_ABOUT_H = re.compile(r"\bh\b")
 _MOST_CACHED_BYTES = 10**7
 
 
@@ -35,8 +40,29 @@ def read_geo(path: Path, h: float | None, notes: list[str]) -> MeshData:
         content = _run_gmsh(path, h)
         if entry and len(content) <= _MOST_CACHED_BYTES:
             _store(entry, content)
-    notes += read_sections(content)["Notes"].decode().splitlines()
-    return read_msh(content, notes)
+    sections = read_sections(content)
+    notes += sections["Notes"].decode().splitlines()
+    mesh, size = read_msh(content, notes), h or float(sections["Size"])
+    source = Source(path.absolute(), path.read_bytes(), size, tuple(notes), _checksum(mesh))
+    return replace(mesh, source=source)
+
+
+def meshed_again(mesh: MeshData, factor: float) -> MeshData | None:
+    """The mesh of the same script with h times a factor, unless something speaks against it."""
+    source, notes = mesh.source, list[str]()
+    if source is None or source.points != _checksum(mesh):
+        return None
+    try:
+        if source.path.read_bytes() != source.script:
+            return None
+        other = read_geo(source.path, factor * source.h, notes)
+    except (InputError, OSError):
+        return None
+    return other if set(notes) <= {n for n in source.notes if not _ABOUT_H.search(n)} else None
+
+
+def _checksum(mesh: MeshData) -> int:
+    return zlib.crc32(np.ascontiguousarray(mesh.points, dtype=float))
 
 
 def _cache_entry(path: Path, h: float | None) -> Path | None:

@@ -1,6 +1,7 @@
 """The program that meshes a script. Its arguments are SCRIPT MESH H MAX_CELLS; H = 0 is for none.
 
-It writes a .msh file that ends in a section $Notes, with a line for each thing to warn of.
+It writes a .msh file that ends in two sections: $Size, with the h that the script has by itself,
+and $Notes, with a line for each thing to warn of.
 """
 
 import math
@@ -91,6 +92,14 @@ def _shape_depends_on_h(job: Job) -> bool:
     return np.abs(geo_model.extent() - before).max() > 1e-6 * np.ptp(before, axis=0).max()
 
 
+def _own_size(job: Job, mesh: Mesh) -> float:
+    """The h for the mesh of the script that has just been run."""
+    if job.script.declares_h and len(declared := gmsh.parser.getNumber("h")):
+        return float(declared[0])
+    stated = geo_model.size_range()[1]
+    return float(stated if 1 / 1.5 < stated / (mesh.size or 1) < 1.5 else mesh.size)
+
+
 def _cause(error: Exception) -> str:
     return " ".join(str(error).split()) or "out of memory?"
 
@@ -106,10 +115,12 @@ def main(script: Path, output: Path, h: float, max_cells: int) -> None:
     """Write the mesh, or exit with the cause of the failure."""
     _limit_memory()
     try:
-        mesh = mesh_script(Job(Script(script), h, output.parent, max_cells))
+        job = Job(Script(script), h, output.parent, max_cells)
+        mesh = mesh_script(job)
+        size = h or _own_size(job, mesh)
     except Exception as error:
         sys.exit(f"gmsh failed: {_cause(error)}")
-    notes = "\n".join(["$Notes", *mesh.notes, "$EndNotes\n"])
+    notes = "\n".join(["$Size", repr(size), "$EndSize", "$Notes", *mesh.notes, "$EndNotes\n"])
     output.write_bytes(mesh.content + notes.encode(errors="replace"))
 
 

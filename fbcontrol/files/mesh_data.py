@@ -1,8 +1,26 @@
 """A whole mesh as plain arrays on one rank: what readers and the remesher produce."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from fbcontrol.arrays import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Source:
+    """A geometry script, as it was when it gave a mesh.
+
+    Attributes:
+        h: The size that gives this mesh, or one like it.
+        notes: What the user was warned of.
+        points: A checksum of the nodes, which shows whether they have been moved since.
+    """
+
+    path: Path
+    script: bytes
+    h: float
+    notes: tuple[str, ...]
+    points: int
 
 
 @dataclass(frozen=True)
@@ -18,6 +36,7 @@ class MeshData:
         boundaries: Facets, outer or inner, by name: (facets, vertices per facet), rows of `points`.
         subdomain_numbers: The name of the subdomain that each number in the file stands for.
         boundary_numbers: The same for boundaries.
+        source: The script that it was meshed from, if any.
     """
 
     points: Floats
@@ -28,3 +47,4 @@ class MeshData:
     boundaries: dict[str, Indices] = field(default_factory=dict)
     subdomain_numbers: dict[int, str] = field(default_factory=dict)
     boundary_numbers: dict[int, str] = field(default_factory=dict)
+    source: Source | None = None

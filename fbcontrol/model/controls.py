@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import ufl
@@ -132,6 +132,27 @@ class TimeGrid:
             return cls(timeline.levels[1:], np.diff(timeline.levels))
         knots = _knots(time, timeline, name)
         return cls(knots, np.convolve(np.diff(knots), [0.5, 0.5]), has_knots=True)
+
+    def resampling(self, other: "TimeGrid") -> Any:
+        """The matrix that gives the rows of the same control on another grid.
+
+        A value per step becomes the mean over each of the other's steps.
+        """
+        from scipy import sparse
+
+        if self.times is None or other.times is None:
+            return sparse.csr_array(np.ones((len(other.weights), 1)))
+        if self.has_knots:
+            places = np.interp(other.times, self.times, np.arange(len(self.times)))
+            left = np.minimum(places.astype(int), len(self.times) - 2)
+            entries = np.append(left + 1 - places, places - left)
+            index = np.tile(np.arange(len(places)), 2), np.append(left, left + 1)
+        else:
+            cuts = np.unique([self.times[0] - self.weights[0], *self.times, *other.times])
+            middles = (cuts[1:] + cuts[:-1]) / 2
+            rows, columns = (np.searchsorted(g.times[:-1], middles) for g in (other, self))  # type: ignore[index]
+            entries, index = np.diff(cuts) / other.weights[rows], (rows, columns)
+        return sparse.csr_array((entries, index), shape=(len(other.times), len(self.times)))
 
     def rows(self, tick: Tick) -> list[tuple[int, float, float]]:
         """The rows that make up a step's value, each with its weight and the slope of that."""

@@ -211,12 +211,17 @@ COST = Quantity("cost", "cost", summed=True)
 
 @dataclass(frozen=True)
 class Output:
-    """At the end of each of `steps`, a variable is a reading of `quantity`."""
+    """At the end of each of `steps`, a variable is a reading of `quantity`.
+
+    Attributes:
+        points: The first position of each node, if it is read at nodes.
+    """
 
     quantity: Quantity
     variable: Variable
     numbering: Numbering
     steps: When
+    points: Floats | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

@@ -65,8 +65,8 @@ def measure_at_nodes(
     where = f"The {quantity.kind} {quantity.name!r}"
     with program.during(steps, closing=True, observes=quantity.is_observed):
         field = nodal_field(program, quantity.name, value, region, where)
-    numbering = number_by_position(field.space, field.space.mask(region))[0]
-    program.outputs.append(Output(quantity, field, numbering, steps))
+    numbering, points = number_by_position(field.space, field.space.mask(region))
+    program.outputs.append(Output(quantity, field, numbering, steps, points))
     return program.outputs[-1]
 
 

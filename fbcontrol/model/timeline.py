@@ -94,6 +94,26 @@ class Timeline:
             return np.empty(0)
         return np.full(len(self.levels) - 1, self.dt) if self.is_even else np.diff(self.levels)
 
+    def halved(self, order: int) -> "Timeline":
+        """With steps half as long. Adaptive ones of a scheme of this order become about that."""
+        if self.levels is None:
+            assert self.tolerance is not None
+            return replace(self, dt=self.dt / 2, tolerance=self.tolerance / 2 ** (order + 1))
+        _check_count(2 * len(self.lengths))
+        places = np.arange(2 * len(self.levels) - 1) / 2
+        return replace(self, dt=self.dt / 2, levels=np.interp(places, places[::2], self.levels))
+
+    def doubled(self, order: int) -> "Timeline":
+        """With steps about twice as long."""
+        if self.levels is None:
+            assert self.tolerance is not None
+            return replace(self, tolerance=self.tolerance * 2 ** (order + 1))
+        if self.is_even:
+            return Timeline.of(
+                self.start, self.span / (len(self.levels) // 2), None, self.until, None, None
+            )
+        return self._at(np.append(self.levels[:-1:2], self.until))
+
     @classmethod
     def of(
         cls,

@@ -176,6 +176,12 @@ class Positions(Variable):
         positions[self.dof_of_node] = self._points
         return positions.ravel()
 
+    def of_nodes(self, points: Floats) -> Floats:
+        """The value that would put the mesh's nodes at these points."""
+        dofs = np.empty_like(points)
+        dofs[self.dof_of_node] = points
+        return self.space.shared(dofs.ravel())
+
     def _load(self, value: Floats) -> None:
         self._points[:] = value.reshape(self._points.shape).take(self.dof_of_node, axis=0)
 

@@ -15,7 +15,7 @@ class Penalty:
         lower: The lower limit.
         upper: The upper limit.
         multiplier: The estimate λ, one per value.
-        rho: The weight ρ of the squared violation. Zero switches the term off.
+        rho: The weight ρ of the squared violation. With zero, this is the plain Lagrangian.
         scale: The size against which a violation counts as small.
         last_residual: The residual at the last update of λ.
         last_fall: By how much it had fallen since the update before.
@@ -37,6 +37,11 @@ class Penalty:
         """The largest distance from the limits."""
         return _largest(self.excess(values))
 
+    def room(self, values: np.ndarray) -> float:
+        """The violation, or else the least distance from a limit."""
+        slack = np.minimum(values - self.lower, self.upper - values).min(initial=np.inf)
+        return float(abs(slack)) if values.size else 0.0
+
     def value(self, values: np.ndarray) -> float:
         """The term itself."""
         shift = self._shift(values)
@@ -44,7 +49,7 @@ class Penalty:
 
     def weights(self, values: np.ndarray) -> np.ndarray:
         """The term's derivative by the values, which is also the next estimate of λ."""
-        return self.rho * self.excess(self._shifted(values))
+        return self.rho * self.excess(self._shifted(values)) if self.rho else self.multiplier
 
     def curvatures(self, values: np.ndarray) -> np.ndarray:
         """The term's second derivative by each value."""
@@ -53,7 +58,11 @@ class Penalty:
 
     def residual(self, values: np.ndarray) -> float:
         """The relative violation, or the slack of a value that still has a multiplier."""
-        return _largest(self._shift(values)) / self.scale
+        if self.rho:
+            return _largest(self._shift(values)) / self.scale
+        limit = np.where(self.multiplier > 0, self.upper, self.lower)
+        gaps = np.where(self.multiplier == 0, self.excess(values), values - limit)
+        return _largest(gaps) / self.scale
 
     def calibrated(
         self, before: np.ndarray, after: np.ndarray, costs: np.ndarray, reach: float

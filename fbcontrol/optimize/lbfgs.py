@@ -66,6 +66,11 @@ class QuasiNewton:
         """The model around some controls. It is cheap, so it is minimised closely."""
         return Quadratic(controls, derivative, self._action, self._inverse, forcing=0.01, faces=30)
 
+    def matrix(self, gram: np.ndarray) -> np.ndarray:
+        """B as a dense matrix, given M as one."""
+        added = self._y / np.sqrt(self._sy)[:, None]
+        return self._sigma * gram + added.T @ added - self._removed.T @ self._removed
+
     def _action(self, v: np.ndarray) -> np.ndarray:
         return self._partial_action(v, len(self._s))
 

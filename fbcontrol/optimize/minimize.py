@@ -1,190 +1,170 @@
-"""Minimise a problem's cost: which move to make next, when to stop, and what to report."""
+"""Minimise one problem's cost: which method to take, when to stop, and what to report."""
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Integral
+from typing import Literal, get_args
 
 import numpy as np
 
 from fbcontrol.errors import InputError, RunError, caution
-from fbcontrol.optimize.descent import Descent, start
-from fbcontrol.optimize.lagrangian import is_hopeless
+from fbcontrol.optimize import endings, start
+from fbcontrol.optimize.descent import Descent
 from fbcontrol.optimize.linesearch import ROUND_OFF, Step
-from fbcontrol.optimize.objective import BudgetSpentError, Objective, Point
+from fbcontrol.optimize.method import FEASIBILITY, Method
+from fbcontrol.optimize.objective import BudgetSpentError, Objective
 from fbcontrol.optimize.result import ConstraintReport, Result
-from fbcontrol.optimize.state import restore, save
+from fbcontrol.optimize.sqp import Sqp
+from fbcontrol.optimize.state import State, save
 from fbcontrol.sweep.evaluation import Evaluation
 from fbcontrol.sweep.problem import Problem
 
-ROUND_REDUCTION = 0.2  # The multipliers are updated once the gradient has fallen by this factor,
-ROUND_STEPS = 15  # or after so many steps.
-FEASIBILITY = 1e-4  # The largest relative violation that counts as met, whatever the tolerance.
-PATIENCE = 10  # The number of iterations for which progress may be lost in round-off.
+type History = dict[str, np.ndarray]
 
-MESSAGES = {
-    "running": "The optimisation is under way.",
-    "converged": "The gradient norm fell below the tolerance.",
-    "max_evaluations": "The evaluations are used up. Resume with more to go on.",
-    "stalled": "No step lowers the cost: it is at round-off or not smooth, or runs nearby fail.",
-    "infeasible": "No controls near these meet the constraints. Relax them or the bounds.",
-}
+MethodName = Literal["auto", "lbfgs", "newton", "sqp"]
+METHODS = get_args(MethodName)
+
+PATIENCE = 10  # The number of iterations over which progress is judged.
+
+# "auto" takes SQP up to so many controls, sweeps for a Jacobian, and entries in it.
+SQP_CONTROLS, SQP_SWEEPS, SQP_ENTRIES = 500, 250, 5e6
+MOST_DENSE = 5000  # SQP is refused beyond so many controls.
 
 
-def minimize(
-    problem: Problem,
-    initial: float | np.ndarray | dict[str, np.ndarray] | None = None,
-    *,
-    method: str = "lbfgs",
-    max_evaluations: int = 100,
-    tolerance: float = 1e-6,
-    callback: Callable[[Result], object] | None = None,
-    resume: Result | None = None,
-) -> Result:
-    """Find the controls of least cost within the problem's bounds and constraints.
+@dataclass(frozen=True)
+class Options:
+    """The settings of `fb.minimize` that hold for one problem."""
 
-    Args:
-        problem: The problem.
-        initial: Where to start, by default at the declared values. It is moved inside the bounds.
-        method: "lbfgs", or "newton" for trust-region Newton–CG.
-        max_evaluations: The most forward sweeps to make, counting those of a resumed result.
-        tolerance: The factor by which the gradient norm must fall.
-        callback: Called on all ranks with the starting point and each accepted iterate.
-        resume: A result to go on from, in place of `initial`.
+    method: str = "auto"
+    max_evaluations: int = 100
+    tolerance: float = 1e-6
+    callback: Callable[[Result], object] | None = None
 
-    Raises:
-        InputError: If a setting is wrong.
-        RunError: If the run fails at the starting point, or no controls reach a required event.
-    """
-    if method not in ("lbfgs", "newton"):
-        raise InputError(f"Unknown method {method!r}. Choose 'lbfgs' or 'newton'.")
-    if not isinstance(max_evaluations, Integral) or max_evaluations < 1:
-        raise InputError(f"max_evaluations must be a positive integer, not {max_evaluations!r}.")
-    if not 0 <= tolerance < 1:
-        raise InputError(f"tolerance is relative and must lie in [0, 1), not {tolerance!r}.")
-    if not problem.controls:
-        raise InputError("The problem has nothing to optimise. Declare a control with m.control.")
-    began = time.perf_counter()
-    objective = Objective(problem, max_evaluations)
-    state = restore(resume, objective) if resume else start(objective, problem.pack(initial))
-    run = _Run(Descent(objective, state, method == "newton"), tolerance, began, callback)
-    if resume:
-        run.inherit(resume.history)
-    else:
-        run.record()
-    try:
-        status = run.iterate()
-    except BudgetSpentError:
-        status = "max_evaluations"
-    return run.finish(status)
+    def check(self, problem: Problem) -> None:
+        """Refuse what is wrong, before any run."""
+        budget, size = self.max_evaluations, problem.bounds[0].size
+        if self.method not in METHODS:
+            choices = ", ".join(map(repr, METHODS))
+            raise InputError(f"Unknown method {self.method!r}. Choose one of {choices}.")
+        if not isinstance(budget, Integral) or budget < 1:
+            raise InputError(f"max_evaluations must be a positive integer, not {budget!r}.")
+        if not 0 <= self.tolerance < 1:
+            raise InputError(
+                f"tolerance is relative and must lie in [0, 1), not {self.tolerance!r}."
+            )
+        if not problem.controls:
+            raise InputError(
+                "The problem has nothing to optimise. Declare a control with m.control."
+            )
+        if self.method == "sqp" and size > MOST_DENSE:
+            raise InputError(
+                f"The method 'sqp' works with dense matrices, for up to {MOST_DENSE:,} controls, "
+                f"and the problem has {size:,}. Take 'lbfgs', or give the controls fewer knots."
+            )
 
 
-class _Run:
-    """One call of `minimize`."""
+class Optimisation:
+    """One problem's optimisation. It takes `begin` or `resume`, and then `complete`."""
 
-    def __init__(
-        self,
-        descent: Descent,
-        tolerance: float,
-        began: float,
-        callback: Callable[[Result], object] | None,
-    ) -> None:
-        self.descent, self.objective, self.state = descent, descent.objective, descent.state
-        self.tolerance, self.feasibility = tolerance, float(np.clip(tolerance, 1e-10, FEASIBILITY))
-        self.began, self.callback = began, callback
-        self.history: dict[str, list[float]] = {}
-        self.hopeless = False
+    def __init__(self, problem: Problem, options: Options, level: int = 0) -> None:
+        self.objective = Objective(problem, options.max_evaluations)
+        self._options, self._level, self._began = options, level, time.perf_counter()
+        self._history: dict[str, list[float]] = {}
 
-    def inherit(self, history: dict[str, np.ndarray]) -> None:
-        """Go on from the history of an earlier run."""
-        self.history = {name: values.tolist() for name, values in history.items()}
-        self.began -= self.history["seconds"][-1]
+    def begin(self, state: State, history: History | None = None) -> None:
+        """Start at a new point. `history` is that of the problems that led there."""
+        self._take(state, history)
+        self._record(state.point.cost - history["cost"][-1] if history else 0.0)
 
-    def record(self, jump: float = 0.0) -> None:
-        """Add the iterate to the history, and show it to the callback."""
-        for name, value in self._row(jump).items():
-            self.history.setdefault(name, []).append(value)
-        if self.callback:
-            self.callback(self._result("running"))
+    def resume(self, result: Result) -> None:
+        """Go on from a result for the same problem."""
+        self._take(start.resumed(self.objective, result), result.history)
 
-    def iterate(self) -> str:
-        """Take steps until there is a reason to stop, and return it."""
-        if self.objective.holds_plans and self.state.point.evaluation is None:
-            self.objective.require(1 if self.state.point.held else 3)
-            if not self._replan_last():
-                raise RunError("A fresh run fails at the resumed controls. Start from other ones.")
-        while not self.hopeless:
-            if self._is_stationary() and self._is_feasible() and self._is_settled():
-                return "converged"
-            before = self.state.point
-            if not self._is_lost_in_round_off() and (step := self.descent.step()):
-                self._accept(before, step)
-            elif self._is_stationary() and self._is_feasible():
-                return "converged"
-            elif not self._recover():
-                return "stalled"
-        return "infeasible" if self._violations() else "stalled"
+    def _take(self, state: State, history: History | None) -> None:
+        self._state, name = state, self._options.method
+        if history:
+            absent = dict.fromkeys(("jacobians", "level"), 0 * history["evaluations"])
+            self._history = {key: a.tolist() for key, a in (history | absent | history).items()}
+            self._began -= history["seconds"][-1]
+        if name == "auto":
+            name = "sqp" if _suits_sqp(state) and (state.is_sqp or not history) else "lbfgs"
+        self._name, arguments = name, (self.objective, state, self._options.tolerance)
+        self._method: Method = (
+            Sqp(*arguments) if name == "sqp" else Descent(*arguments, newton=name == "newton")
+        )
+        if not history:
+            state.is_sqp = name == "sqp"
 
-    def finish(self, status: str) -> Result:
-        """The final result, from a fresh run if the last one held a plan."""
-        remarks = ""
-        if self.state.point.held and not self._try_final_run():
+    def complete(self, is_enough: Callable[[History], bool] | None = None) -> Result:
+        """Iterate until there is a reason to stop, or the history `is_enough`."""
+        try:
+            status = self._iterate(is_enough)
+        except BudgetSpentError:
+            status = "max_evaluations"
+        remarks, state = "", self._state
+        if state.point.held and not self._try_final_run():
             remarks += " A fresh run was not possible, so the cost is that of a held plan."
-        elif jump := self.history["jump"][-1]:
+        elif self.objective.holds_plans and (jump := self._history["jump"][-1]):
             remarks += f" A fresh plan changed the last cost by {jump:+.2g}."
         for name, violation in self._violations().items():
             remarks += f" Constraint {name!r} is violated by {violation:.3g}."
-        if status == "stalled" and self.objective.missed_event:
-            remarks += (
-                " Runs nearby end before the event of m.stop_when comes: let them last longer."
-            )
-        if isinstance(run := self.state.point.evaluation, Evaluation):
+        if isinstance(run := state.point.evaluation, Evaluation):
             for text in run.warnings:
                 caution(text, self.objective.problem.comm)
         return self._result(status, remarks)
 
-    def _accept(self, before: Point, step: Step) -> None:
-        """Bring the penalties and the plan up to date after a step, and record it."""
-        state = self.state
-        self.objective.missed_event &= step.blocked
-        if not self._is_calibrated():
-            self.descent.calibrate(before)
-        elif self.objective.penalties and self._is_round_over():
-            self._update_multipliers()
-        cost = state.point.cost
+    def _iterate(self, is_enough: Callable[[History], bool] | None) -> str:
+        state, method, objective = self._state, self._method, self.objective
+        if objective.holds_plans and state.point.evaluation is None:
+            objective.require(1 if state.point.held else 3)
+            if not self._replan_last():
+                raise RunError("A fresh run fails at the resumed controls. Start from other ones.")
+        start.convert(objective, state, self._name == "sqp")
+        method.settle(state.point, state.derivative)
+        while not method.is_hopeless:
+            if method.is_stationary() and method.is_feasible() and self._is_settled():
+                return "converged"
+            if is_enough and is_enough(self._columns()):
+                return "converged"
+            obstacle = objective.obstacle
+            if not self._is_lost_in_round_off() and (step := method.step(self._cost_scale())):
+                self._accept(step)
+                if endings.is_cornered(state, self._history["cost"][0]):
+                    return "stalled"
+                continue
+            endings.note(state, None, objective.obstacle is not obstacle)
+            if method.is_stationary() and method.is_feasible():
+                return "converged"
+            replanned = state.point.held and self._replan_last()
+            if not replanned and not method.recover(self._cost_scale()):
+                break
+        return "infeasible" if method.is_hopeless and self._violations() else "stalled"
+
+    def _accept(self, step: Step) -> None:
+        """Bring the plan up to date after a step, and record it."""
+        endings.note(self._state, step)
+        cost = self._state.point.cost
         assert step.point.evaluation is not None
         if step.point.evaluation.stale or (step.blocked and step.point.held):
-            self.descent.replan()
-        self.record(jump=state.point.cost - cost)
+            self._method.replan()
+        self._record(jump=self._state.point.cost - cost)
 
-    def _recover(self) -> bool:
-        """Change what may have kept a step from being found. Returns whether there was anything."""
-        if self.state.point.held and self._replan_last():
-            return True
-        if not self._is_calibrated():
-            self.descent.calibrate(self.state.point)
-        elif not self._is_feasible():
-            self._update_multipliers()
-        else:
-            return self.descent.forget()
-        return True
-
-    def _update_multipliers(self) -> None:
-        values, penalties = self.state.point.constraints, self.objective.penalties
-        self.hopeless = is_hopeless(penalties, values, self.feasibility, self._cost_scale())
-        if not self.hopeless:
-            solved = self.state.round_steps < ROUND_STEPS
-            self.descent.penalize(
-                {n: p.updated(values[n], self.feasibility, solved) for n, p in penalties.items()}
-            )
+    def _record(self, jump: float) -> None:
+        """Add the iterate to the history, and show it to the callback."""
+        for name, value in self._row(jump).items():
+            self._history.setdefault(name, []).append(value)
+        if self._options.callback:
+            self._options.callback(self._result("running"))
 
     def _replan_last(self) -> bool:
         """Plan again at an iterate that is in the history already, and correct its entry."""
-        cost = self.state.point.cost
-        if not self.descent.replan():
+        cost = self._state.point.cost
+        if not self._method.replan():
             return False
-        jump = self.history["jump"][-1] + self.state.point.cost - cost
+        jump = self._history["jump"][-1] + self._state.point.cost - cost
         for name, value in self._row(jump).items():
-            self.history[name][-1] = value
+            self._history[name][-1] = value
         return True
 
     def _try_final_run(self) -> bool:
@@ -195,7 +175,7 @@ class _Run:
 
     def _violations(self) -> dict[str, float]:
         """The violations that are worth a mention."""
-        values = self.state.point.constraints
+        values = self._state.point.constraints
         return {
             name: violation
             for name, penalty in self.objective.penalties.items()
@@ -203,75 +183,68 @@ class _Run:
         }
 
     def _cost_scale(self) -> float:
-        return max(map(abs, self.history["cost"]))
-
-    def _is_calibrated(self) -> bool:
-        switched_on = all(penalty.rho > 0 for penalty in self.objective.penalties.values())
-        return switched_on and not self.state.restoring
-
-    def _is_round_over(self) -> bool:
-        state = self.state
-        if self._is_stationary():
-            return not self._is_feasible()
-        reduced = state.gradient_norm <= ROUND_REDUCTION * state.round_norm
-        return reduced or state.round_steps >= ROUND_STEPS
-
-    def _is_stationary(self) -> bool:
-        return self.state.gradient_norm <= self.tolerance * self.state.reference_norm
-
-    def _is_feasible(self) -> bool:
-        values = self.state.point.constraints
-        return all(
-            penalty.residual(values[name]) <= (self.feasibility if penalty.rho else 0.0)
-            for name, penalty in self.objective.penalties.items()
-        )
+        return max(map(abs, self._history["cost"]))
 
     def _is_settled(self) -> bool:
         """Whether the cost has stopped falling too, or has all but vanished.
 
         A cost like error⁴ has a tiny gradient long before the error is small.
         """
-        state, cost = self.state, abs(self.state.point.cost)
-        levelled = state.gradient_norm * state.step_length <= np.sqrt(self.tolerance) * cost
-        return levelled or cost <= self.tolerance**2 * self._cost_scale()
+        state, cost, tolerance = self._state, abs(self._state.point.cost), self._options.tolerance
+        levelled = state.gradient_norm * state.step_length <= np.sqrt(tolerance) * cost
+        costs, scale = self._history["cost"][-PATIENCE:], self._cost_scale()
+        creeps = len(costs) == PATIENCE and np.ptp(costs) <= tolerance / 100 * scale
+        return levelled or creeps or cost <= tolerance**2 * scale
 
     def _is_lost_in_round_off(self) -> bool:
         """Whether neither the cost nor the gradient norm has fallen for many iterations."""
-        costs, norms = self.history["cost"], self.history["gradient_norm"]
-        if len(costs) < 2 * PATIENCE or not self._is_feasible():
+        costs, norms = self._history["cost"], self._history["gradient_norm"]
+        if len(costs) < 2 * PATIENCE or not self._method.is_feasible():
             return False
         level = np.ptp(costs[-PATIENCE:]) <= ROUND_OFF * abs(costs[-1])
         return bool(level) and min(norms[-PATIENCE:]) >= min(norms[-2 * PATIENCE : -PATIENCE])
 
     def _row(self, jump: float) -> dict[str, float]:
-        point, penalties = self.state.point, self.objective.penalties.items()
+        point, penalties = self._state.point, self.objective.penalties.items()
         violations = (penalty.violation(point.constraints[name]) for name, penalty in penalties)
         return {
             "cost": point.cost,
-            "gradient_norm": self.state.gradient_norm,
+            "gradient_norm": self._state.gradient_norm,
             "violation": max(violations, default=0.0),
             "jump": jump,
             **self.objective.sweeps,
-            "seconds": time.perf_counter() - self.began,
+            "seconds": time.perf_counter() - self._began,
+            "level": self._level,
         }
 
+    def _columns(self) -> History:
+        return {name: np.array(values) for name, values in self._history.items()}
+
     def _result(self, status: str, remarks: str = "") -> Result:
-        point, objective = self.state.point, self.objective
+        point, objective = self._state.point, self.objective
         multipliers = objective.weights(point)
         return Result(
             controls=objective.problem.unpack(point.controls.copy()),
             cost=point.cost,
-            initial_cost=self.history["cost"][0],
+            initial_cost=self._history["cost"][0],
             status=status,
-            message=MESSAGES[status] + remarks,
-            iterations=len(self.history["cost"]) - 1,
+            message=endings.message(status, self._state, objective) + remarks,
+            iterations=len(self._history["cost"]) - 1,
             evaluations=objective.sweeps["evaluations"],
-            history={name: np.array(values) for name, values in self.history.items()},
+            history=self._columns(),
             constraints={
                 name: ConstraintReport(
-                    penalty.violation(point.constraints[name]), multipliers[name]
+                    penalty.violation(point.constraints[name]), multipliers[name].copy()
                 )
                 for name, penalty in objective.penalties.items()
             },
-            state=save(self.state, objective),
+            state=save(self._state, objective),
+            method=self._name,
         )
+
+
+def _suits_sqp(state: State) -> bool:
+    controls = state.derivative.size
+    values = sum(own.size for own in state.point.constraints.values())
+    is_small = min(controls, values) <= SQP_SWEEPS and controls * values <= SQP_ENTRIES
+    return values > 0 and controls <= SQP_CONTROLS and is_small

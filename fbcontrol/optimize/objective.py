@@ -19,9 +19,8 @@ class BudgetSpentError(Exception):
 class EventMissedError(RunError):
     """A run came no nearer to a required event than `miss`, whose derivative is at hand."""
 
-    def __init__(self, message: str, miss: float, derivative: Callable[[], np.ndarray]) -> None:
-        super().__init__(message)
-        self.miss, self.derivative = miss, derivative
+    miss: float
+    derivative: Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -50,16 +49,16 @@ class Objective:
 
     Attributes:
         holds_plans: Whether runs make plans, which a line search is to hold.
-        missed_event: Whether a run has missed a required event since the last unhindered step.
+        obstacle: Why the latest run that failed did so.
     """
 
     def __init__(self, problem: Problem, budget: int) -> None:
         self.problem = problem
         self.budget = budget
         self.holds_plans = bool(getattr(problem, "has_plans", problem.remesh))
-        self.missed_event = False
+        self.obstacle: RunError | None = None
         self.penalties: dict[str, Penalty] = {}
-        self.sweeps = {"evaluations": 0, "adjoints": 0, "hessian_actions": 0}
+        self.sweeps = {"evaluations": 0, "adjoints": 0, "hessian_actions": 0, "jacobians": 0}
         self._latest: Evaluation | None = None
         self.inputs = _fingerprint(problem)
 
@@ -70,17 +69,25 @@ class Objective:
         self.require(2 if held else 1)  # A held plan leaves one sweep for the final, fresh run.
         self.sweeps["evaluations"] += 1
         self._latest = None
-        run = self._run(controls, plan)
-        if not np.isfinite(np.hstack([run.cost, *run.constraints.values()])).all():
-            raise RunError("The cost or a constraint is not finite. Try other controls.")
-        if isinstance(run, Evaluation) and (miss := run._miss()):
-            self.missed_event = True
-            raise EventMissedError(run.warnings[-1], *miss)
-        if like and held and _shapes(run.constraints) != _shapes(like.constraints):
-            raise RunError("An event has ended the run on a mesh with other nodes.")
+        try:
+            run = self._checked(self._run(controls, plan), like if held else None)
+        except RunError as error:
+            self.obstacle = type(error)(str(error))  # Without the run that its traceback holds.
+            raise
         self._latest = run
         levels = run.plan.levels() if isinstance(run.plan, Plan) else np.empty(0)
         return Point(controls, float(run.cost), run.constraints, held, run, levels)
+
+    def _checked(self, run: Evaluation, like: Point | None) -> Evaluation:
+        if not np.isfinite(np.hstack([run.cost, *run.constraints.values()])).all():
+            raise RunError("The cost or a constraint is not finite. Try other controls.")
+        if isinstance(run, Evaluation) and (miss := run._miss()):
+            error = EventMissedError(run.warnings[-1])
+            error.miss, error.derivative = miss
+            raise error
+        if like and _shapes(run.constraints) != _shapes(like.constraints):
+            raise RunError("An event has ended the run on a mesh with other nodes.")
+        return run
 
     def _run(self, controls: np.ndarray, plan: Plan | None) -> Evaluation:
         if not _alike(_fingerprint(self.problem), self.inputs):
@@ -135,7 +142,17 @@ class Objective:
         """The derivative of the merit at the latest point, by one adjoint sweep."""
         assert point.evaluation is not None
         self.sweeps["adjoints"] += 1
-        return _finite(point.evaluation.derivative(self.weights(point)), "derivative")
+        with trial():
+            return _finite(point.evaluation.derivative(self.weights(point)), "derivative")
+
+    def jacobian(self, point: Point) -> np.ndarray:
+        """The derivatives of all values of the constraints at the latest point, a row each."""
+        assert point.evaluation is not None
+        if not self.penalties:
+            return np.empty((0, point.controls.size))
+        self.sweeps["jacobians"] += 1
+        rows = point.evaluation.jacobian()
+        return _finite(np.vstack([rows[name] for name in self.penalties]), "Jacobian")
 
     def sensitivity(self, point: Point, name: str) -> np.ndarray:
         """The derivative of a typical value of one constraint, at the latest point."""
@@ -144,7 +161,8 @@ class Objective:
         size = point.constraints[name].size
         signs = np.random.default_rng(0).choice([-1.0, 1.0], size) / np.sqrt(max(size, 1))
         huge = 2.0**150  # Beside this weight, the cost's share is lost in round-off.
-        return _finite(point.evaluation.derivative({name: huge * signs}), "derivative") / huge
+        with trial():
+            return _finite(point.evaluation.derivative({name: huge * signs}), "derivative") / huge
 
     def hessian(self, point: Point, direction: np.ndarray) -> np.ndarray:
         """The action of the merit's Hessian at the latest point."""

@@ -5,13 +5,16 @@ import numpy as np
 from fbcontrol.errors import RunError
 from fbcontrol.optimize.linesearch import MAX_TRIALS
 from fbcontrol.optimize.objective import BudgetSpentError, EventMissedError, Objective, Point
+from fbcontrol.optimize.scales import reaches, widths
 from fbcontrol.optimize.space import ControlSpace
 
 OVERSHOOT = 1.5  # Aiming past the level makes the event come before the last step.
 
 
-def first_point(objective: Objective, space: ControlSpace, controls: np.ndarray) -> Point:
+def first_point(objective: Objective, controls: np.ndarray) -> Point:
     """The point at `controls`, or the first one with an event on Newton's way to its level."""
+    plain = ControlSpace(objective.problem)
+    controls = plain.clip(controls)
     try:
         return objective.evaluate(controls)
     except EventMissedError as error:
@@ -20,6 +23,9 @@ def first_point(objective: Objective, space: ControlSpace, controls: np.ndarray)
         while True:
             objective.sweeps["adjoints"] += 1
             derivative = missed.derivative()
+            scales = np.minimum(reaches(plain, derivative, missed.miss), widths(plain))
+            scales[np.isinf(scales) | (scales == 0)] = 1.0  # These controls will not move.
+            space = ControlSpace(objective.problem, scales)
             gradient = space.gradient(derivative, space.free(controls, derivative))
             if not (slope := derivative @ gradient) > 0:
                 break

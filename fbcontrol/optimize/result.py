@@ -1,8 +1,11 @@
 """What an optimisation returns."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+
+from fbcontrol.sweep.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class Result:
         history: Arrays by name, with one entry for the starting point and one per iteration.
         constraints: A report on each constraint, by name.
         state: All else that `minimize` needs to go on. Its layout is private.
+        method: The one that was used.
+        problem: The finer or coarser problem that the controls are for; None for the given one.
+        verification: With `refine`, that of these controls.
     """
 
     controls: dict[str, np.ndarray] = field(repr=False)
@@ -46,3 +52,6 @@ class Result:
     history: dict[str, np.ndarray] = field(repr=False)
     constraints: dict[str, ConstraintReport] = field(repr=False)
     state: dict[str, np.ndarray] = field(repr=False)
+    method: str = "lbfgs"
+    problem: Problem | None = field(default=None, repr=False, compare=False)
+    verification: Any = field(default=None, repr=False, compare=False)

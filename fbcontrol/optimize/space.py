@@ -6,12 +6,37 @@ from fbcontrol.sweep.problem import Problem
 
 
 class ControlSpace:
-    """The inner product M and the bounds of a problem's flat controls."""
+    """The inner product M and the bounds of a problem's flat controls.
 
-    def __init__(self, problem: Problem) -> None:
-        self.gram = problem.gram
-        self.riesz = problem.riesz
+    M is the problem's, with each control measured in a scale of its own.
+
+    Attributes:
+        parts: The entries of each control.
+    """
+
+    def __init__(self, problem: Problem, scales: np.ndarray | float = 1.0) -> None:
+        self._problem = problem
         self.lower, self.upper = problem.bounds
+        entries = problem.unpack(np.arange(self.lower.size, dtype=float)).values()
+        self.parts = [part.ravel().astype(int) for part in entries]
+        self._scales = self.spread(np.broadcast_to(scales, len(self.parts)))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A number for each control, as a flat array."""
+        return np.repeat(values, [part.size for part in self.parts])
+
+    def gram(self, direction: np.ndarray) -> np.ndarray:
+        """M v."""
+        return self._problem.gram(direction / self._scales) / self._scales
+
+    def riesz(self, derivative: np.ndarray) -> np.ndarray:
+        """M⁻¹ d."""
+        return self._scales * self._problem.riesz(self._scales * derivative)
+
+    def lengths(self, direction: np.ndarray) -> np.ndarray:
+        """The length of each control's share of a change."""
+        products = direction * self.gram(direction)
+        return np.sqrt([products[part].sum() for part in self.parts])
 
     def norm(self, direction: np.ndarray) -> float:
         """The length of a change in the controls."""

@@ -18,7 +18,7 @@ class Reporter:
         self._silent = comm.rank != 0
         self._terminal = not self._silent and sys.stdout.isatty()
         self._bar: Progress | None = None
-        self._heading = True
+        self._heading, self._level = True, 0
 
     def say(self, line: str) -> None:
         """Print a line."""
@@ -46,6 +46,15 @@ class Reporter:
         }
         if result.constraints:
             cells["violation"] = f"{max(c.violation for c in result.constraints.values()):.3e}"
+        if (level := int(result.history["level"][-1])) != self._level:
+            problem = result.problem
+            size = (
+                f"{problem.domain.num_cells:,} cells, {problem.steps or 'adaptive'} steps"
+                if problem
+                else "as given"
+            )
+            self.say(f"Level {level}: {size}.")
+            self._level = level
         if self._heading:
             self.say("".join(f"{name:>15}" for name in cells))
             self._heading = False

@@ -1,8 +1,9 @@
-"""A remesh of a distributed domain, and the linear maps that carry dofs to the new mesh.
+"""The linear maps that carry dofs from one distributed domain to another, and a remesh.
 
 Rank 0 does the work on the gathered mesh. The weights are fixed when the remesh is planned.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,27 +28,18 @@ def node_sizes(mesh: MeshData) -> Floats:
 
 
 class Handover:
-    """Meshes a domain anew as it stands.
+    """The maps between two meshes of nearly the same domain, with the same regions."""
 
-    Attributes:
-        new: The new domain.
-        data: On rank 0, its mesh. With `partition`, that gives the same domain again.
-        partition: How it was distributed.
-        sizes: On rank 0, the wanted cell size at each of its nodes.
-    """
-
-    def __init__(self, old: Domain, sizes: Floats) -> None:
-        self._old, comm = old, old.comm
-        before = old.gather()
-        self.data, self.partition = on_root(comm, lambda: remesh(before, sizes)), Partition()
-        self.new = Domain.from_data(self.data, comm, self.partition)
-        self._meshes = before, self.new.gather()
-        self._transfer: Any = on_root(comm, lambda: Transfer(*self._meshes))
-        self._weights = on_root(comm, lambda: self._transfer.positions())
+    def __init__(self, old: Domain, new: Domain, before: MeshData | None = None) -> None:
+        self._old, self.new = old, new
+        self._meshes = before or old.gather(), new.gather()
+        self._transfer: Any = on_root(old.comm, lambda: Transfer(*self._meshes))
         self._maps: dict[tuple[Space, str, bool], DofMap] = {}
-        self.sizes = sizes
-        if self._weights is not None:
-            self.sizes = np.clip(self._weights @ sizes, sizes.min(), sizes.max())
+
+    @cached_property
+    def weights(self) -> Any:
+        """On rank 0, the matrix that takes values at the old nodes to the new ones."""
+        return on_root(self._old.comm, lambda: self._transfer.positions())
 
     def positions(self, old: Space, new: Space) -> DofMap:
         """The map for the positions of the nodes."""
@@ -57,7 +49,7 @@ class Handover:
             for space, component, mesh in zip((old, new), pair, self._meshes, strict=True):
                 dofs.append(np.empty(len(mesh.points), dtype=int))
                 dofs[-1][mesh.cells] = _gathered(space, component)
-            blocks.append(Block(dofs[0], dofs[1], self._weights))
+            blocks.append(Block(dofs[0], dofs[1], self.weights))
         return _map(blocks, old, new, None)
 
     def field(self, old: Space, new: Space, region: Region | None, conservative: bool) -> DofMap:
@@ -95,6 +87,24 @@ class Handover:
             return Block(read, written, operators[key])
 
         return on_root(self._old.comm, lambda: [block(*entry) for entry in gathered]) or []
+
+
+class Renewal(Handover):
+    """Meshes a domain anew as it stands.
+
+    Attributes:
+        data: On rank 0, the new mesh. With `partition`, that gives the same domain again.
+        partition: How it was distributed.
+        sizes: On rank 0, the wanted cell size at each of its nodes.
+    """
+
+    def __init__(self, old: Domain, sizes: Floats) -> None:
+        before = old.gather()
+        self.data, self.partition = on_root(old.comm, lambda: remesh(before, sizes)), Partition()
+        super().__init__(old, Domain.from_data(self.data, old.comm, self.partition), before)
+        self.sizes = sizes
+        if self.weights is not None:
+            self.sizes = np.clip(self.weights @ sizes, sizes.min(), sizes.max())
 
 
 def _map(blocks: list[Block], old: Space, new: Space, region: Region | None) -> DofMap:

@@ -35,6 +35,15 @@ class DofMap:
             result[block.new] = block.operator @ whole[block.old]
         return result * self.mask
 
+    def matrix(self) -> Any:
+        """The whole as a sparse matrix, if it is an interpolation."""
+        from scipy.sparse import coo_array
+
+        parts = [(block, coo_array(block.operator)) for block in self.blocks]
+        entries = [(own.data, block.new[own.row], block.old[own.col]) for block, own in parts]
+        data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return coo_array((data, (rows, columns)), shape=(len(self.mask), self.old_size)).tocsr()
+
     def apply_transposed(self, whole: Floats) -> Floats:
         """The transpose of `apply`."""
         whole, result = whole * self.mask, np.zeros(self.old_size)

@@ -84,9 +84,14 @@ def memberships(mesh: MeshData, names: list[str]) -> np.ndarray:
     return np.column_stack([np.isin(rows, group) for group in groups])
 
 
+def regions(mesh: MeshData) -> Indices:
+    """A number for each cell, shared by those that lie in the same subdomains."""
+    return number_rows(memberships(mesh, list(mesh.subdomains)))
+
+
 @dataclass(frozen=True)
 class Faces:
-    """The facets of all cells, in the order of `faces`.
+    """The facets of all cells, cell by cell, in Basix's order.
 
     Attributes:
         cell: The cell of each.
@@ -104,18 +109,19 @@ class Faces:
 
 
 def find_faces(mesh: MeshData, names: list[str]) -> Faces:
-    """The facets of all cells of a simplex mesh, and which of them lie on the named boundaries."""
+    """The facets of all cells of a mesh, and which of them lie on the named boundaries."""
     dim = mesh.points.shape[1]
-    vertices = faces(mesh.cells[:, : dim + 1])
+    corners = lagrange(mesh.cell_type, 1).entity_closure_dofs[dim - 1]
+    vertices = np.sort(mesh.cells[:, corners].reshape(-1, len(corners[0])), axis=1)
     twin = twins(vertices)
-    cell = np.arange(len(vertices)) // (dim + 1)
+    cell = np.arange(len(vertices)) // len(corners)
     neighbour = np.where(twin < 0, OUTSIDE, cell[twin])
     named = np.zeros((len(vertices), len(names)), dtype=bool)
     for column, name in enumerate(names):
         group = np.sort(mesh.boundaries.get(name, vertices[:0]), axis=1)
         near = np.isin(vertices, group).all(axis=1)
         named[near, column] = match_rows(vertices[near], group) >= 0
-    region = number_rows(memberships(mesh, list(mesh.subdomains)))
+    region = regions(mesh)
     kept = (twin < 0) | named.any(axis=1) | (region[cell] != region[neighbour])
     local = lagrange(mesh.cell_type, mesh.degree).entity_closure_dofs[dim - 1]
     return Faces(cell, neighbour, mesh.cells[:, local].reshape(len(cell), -1), named, kept)

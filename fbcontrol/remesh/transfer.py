@@ -11,7 +11,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from scipy.spatial import KDTree
 
 from fbcontrol.arrays import Floats, Indices
-from fbcontrol.domain.locate import Locator, clamp
+from fbcontrol.domain.locate import Locator, axis_ends
 from fbcontrol.domain.quality import lagrange
 from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.remesh.skeleton import find_faces, memberships, number_rows
@@ -20,7 +20,7 @@ _ROUND_OFF = 1e-12
 
 
 class Transfer:
-    """Maps from an old simplex mesh to a new one with the same named groups.
+    """Maps from an old mesh to a new one with the same named groups.
 
     A point is looked for in the old cells of its own subdomains, and is extrapolated from the
     nearest if it lies in none. A dof on a boundary or interface reads only old dofs on the same.
@@ -107,8 +107,9 @@ class Transfer:
         if (key := X.tobytes()) in self._located:
             return self._located[key]
         x = self._map(self._new, X).reshape(-1, self._dim)
+        middle = self._geometry.points.mean(axis=0)
         # A point on a jump of the old field is read from the side of its own cell.
-        nudged = self._map(self._new, X + 1e-7 * (1 / (self._dim + 1) - X)).reshape(x.shape)
+        nudged = self._map(self._new, X + 1e-7 * (middle - X)).reshape(x.shape)
         regions = self._regions[1].repeat(len(X))
         cells, old_X = np.empty(len(x), dtype=int), np.empty_like(x)
         for region in np.unique(regions):
@@ -153,7 +154,7 @@ class Transfer:
     ) -> tuple[csr_array, Indices]:
         W, fixed = csr_array(shape), np.empty(0, dtype=int)
         local = np.array(element.entity_closure_dofs[self._dim - 1])
-        if not local.size:
+        if not local.size or self._dim == 1:
             return W, fixed
         reference = element.interpolation_matrix @ element.points
         old_x, new_x = np.zeros((shape[1], self._dim)), np.zeros((shape[0], self._dim))
@@ -164,15 +165,17 @@ class Transfer:
         )
         cell_type = self._geometry.cell_type
         corners = basix.geometry(cell_type)[basix.topology(cell_type)[self._dim - 1]]
+        facet = basix.geometry(basix.cell.subentity_types(cell_type)[self._dim - 1][0])
+        edges = corners[:, axis_ends(facet)] - corners[:, :1]
 
         for old_rows, new_rows, locator in self._boundaries:
             dofs = np.setdiff1d(new_faces[new_rows], fixed)
             if not len(dofs):
                 continue
             found = locator.find(new_x[dofs])
-            s = clamp(locator.coordinates(found, new_x[dofs]))
-            cells, face = np.divmod(old_rows[found], self._dim + 1)
-            X = np.einsum("pv,pva->pa", np.column_stack([1 - s.sum(axis=1), s]), corners[face])
+            cells, face = np.divmod(old_rows[found], len(corners))
+            s = locator.nearest(found, new_x[dofs])
+            X = corners[face, 0] + np.einsum("pv,pva->pa", s, edges[face])
             values = _values(element, old_dofs[cells], X, shape[1])
             values += _linear_correction(values, old_x, new_x[dofs], np.unique(old_faces[old_rows]))
             W, fixed = W + _scatter(dofs, shape[0]) @ values, np.append(fixed, dofs)

@@ -51,7 +51,6 @@ class Ksp:
             PETSc.Vec().createWithArray(array, matrix.sizes[0], comm=matrix.comm)
             for array in (self._in, self._out)
         )
-        self._dense: tuple[PETSc.Mat, PETSc.Mat] | None = None
         self._transposed: Ksp | None = None
         self._transposed_is_current = False
 
@@ -112,8 +111,8 @@ class Ksp:
             solutions = (other := self._transpose()).solve(vectors, False, reduction)
             self.gave_up = other.gave_up
             return solutions
-        if self.uses_mumps and len(vectors) > 1 and not transpose:
-            solutions = self._solve_together(vectors)
+        if self.uses_mumps and len(vectors) > 1:
+            solutions = self._solve_together(vectors, transpose)
         else:
             solutions = self._solve_each(vectors, transpose, reduction)
         if self._unread:
@@ -148,17 +147,16 @@ class Ksp:
             self.fail(f"its linear solver stopped with {name}. {ANOTHER_SOLVER}")
         self._x.scale(size)
 
-    def _solve_together(self, vectors: Floats) -> Floats:
+    def _solve_together(self, vectors: Floats, transpose: bool) -> Floats:
         """MUMPS reads its factors once for all of them."""
-        if self._dense is None:
-            sizes = self._x.sizes, (None, len(vectors))
-            B = PETSc.Mat().createDense(sizes, comm=self.matrix.comm)
-            B.assemble()
-            self._dense = B, B.duplicate()
-        B, X = self._dense
-        B.getDenseArray()[:] = vectors.T
-        self._ksp.matSolve(B, X)
-        return X.getDenseArray(readonly=True).T.copy()
+        B = PETSc.Mat().createDense((self._x.sizes, (None, len(vectors))), comm=self.matrix.comm)
+        B.assemble()
+        B.getDenseArray()[:], X = vectors.T, B.duplicate()
+        (self._ksp.matSolveTranspose if transpose else self._ksp.matSolve)(B, X)
+        solutions = X.getDenseArray(readonly=True).T.copy()
+        B.destroy()
+        X.destroy()
+        return solutions
 
     def _transpose(self) -> "Ksp":
         """A solver for the transposed matrix, since not all preconditioners can be transposed."""

@@ -25,6 +25,9 @@ from fbcontrol.solvers.pool import SolverPool
 
 type Blocks = Mapping[tuple[int, int], ufl.Form]
 
+type Loads = list[list[Floats]]
+"""Right-hand sides or solutions, each with an array for every unknown."""
+
 
 class DiagonalSystem:
     """The system of an interpolation."""
@@ -37,14 +40,14 @@ class DiagonalSystem:
         self._sums = compiler.vector(derivatives.derivative(unknown.residual, unknown.field, ones))
         self._key: object = None
 
-    def solve(self, key: object, rhs: list[Floats], transpose: bool = False) -> list[Floats]:
+    def solve(self, key: object, loads: Loads, transpose: bool = False) -> Loads:
         """Divide."""
         if key is not self._key:
             self._key, self._diagonal = key, self._free.pack_sum([self._sums.assemble()])
-        solution = self._free.pack_sum(rhs) / self._diagonal
-        if anywhere(self._free.comm, not np.isfinite(solution).all()):
+        solutions = np.array([self._free.pack_sum(load) for load in loads]) / self._diagonal
+        if anywhere(self._free.comm, not np.isfinite(solutions).all()):
             raise RunError(NOT_FINITE)
-        return self._free.unpack(solution)
+        return [self._free.unpack(solution) for solution in solutions]
 
     def release(self, reuse: bool) -> None:
         """Nothing is kept."""
@@ -85,10 +88,12 @@ class SparseSystem:
         """The inverse of `as_vectors`."""
         return vectors.T.ravel()
 
-    def solve(self, key: object, rhs: list[Floats], transpose: bool = False) -> list[Floats]:
-        """Solve for the unknowns' arrays, and keep the factorisation if there is room."""
-        b = self.as_vectors(self.free.pack_sum(rhs))
-        return self.free.unpack(self.as_packed(self.pool.solve(key, b, transpose, self._memory)))
+    def solve(self, key: object, loads: Loads, transpose: bool = False) -> Loads:
+        """Solve for all loads together, and keep the factorisation if there is room."""
+        b = [self.as_vectors(self.free.pack_sum(load)) for load in loads]
+        x = self.pool.solve(key, b[0] if len(b) == 1 else np.vstack(b), transpose, self._memory)
+        starts = range(0, len(x), self._columns)
+        return [self.free.unpack(self.as_packed(x[k : k + self._columns])) for k in starts]
 
     def release(self, reuse: bool) -> None:
         """Take back the kept factorisations."""

@@ -1,6 +1,6 @@
 """All controls of a problem as one flat array, and what depends on that array alone."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly.kernels import Compiler
 from fbcontrol.errors import InputError, agreed, together
-from fbcontrol.model.controls import DURATION, checked_array
+from fbcontrol.model.controls import DURATION, Control, checked_array
 from fbcontrol.model.program import Program
 
 if TYPE_CHECKING:
@@ -26,9 +26,9 @@ type ByName = Mapping[str, Floats]
 class ControlSpace:
     """Lays the controls end to end, in the order of their declaration."""
 
-    def __init__(self, program: Program, compiler: Compiler) -> None:
+    def __init__(self, program: Program, compiler: Compiler, controls: Iterable[Control]) -> None:
         self._program, self._compiler = program, compiler
-        self.controls = {name: given.control.checked() for name, given in program.controls.items()}
+        self.controls = {control.name: control.checked() for control in controls}
         ends = np.cumsum([control.size for control in self.controls.values()], dtype=int)
         self.size = int(ends[-1]) if len(ends) else 0
         self._slices = {
@@ -156,6 +156,16 @@ class ControlSpace:
         """The rates of change that are limited, by the name of their constraint."""
         factor = self._stretch(flat).factor
         return {name: slopes / factor for name, slopes in self._slopes(flat).items()}
+
+    def rate_jacobian(self, flat: Floats) -> dict[str, Floats]:
+        """The partial derivatives of `rates`."""
+        stretch, rates = self._stretch(flat), self.rates(flat)
+        columns = [self._slopes(unit) for unit in np.eye(self.size)] if rates else []
+        return {
+            name: np.column_stack([column[name] for column in columns]) / stretch.factor
+            - np.outer(values, stretch.log)
+            for name, values in rates.items()
+        }
 
     def _slopes(self, flat: Floats) -> dict[str, Floats]:
         slopes = {}

@@ -8,12 +8,16 @@ from petsc4py import PETSc
 
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError, agreed, caution
+from fbcontrol.machine import require_room
 from fbcontrol.model.operations import COST, Quantity
 from fbcontrol.sweep import sweeps
 from fbcontrol.sweep.controls import ByName, ControlSpace
 from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.run import Run
 from fbcontrol.sweep.trajectory import Trajectory
+
+_MOST_AT_A_TIME = 128
+"""Directions in one pass. More would save next to nothing."""
 
 
 class Recorder:
@@ -56,7 +60,8 @@ class Outcome:
         remeshes: How often the mesh was replaced.
         times: The time levels.
         stopped: Whether an event ended the run.
-        warnings: About steps that were too long, or an event that never came.
+        warnings: About steps that were too long, or an event that never came. A derivative adds
+            one if the run proves unstable.
     """
 
     def __init__(self, run: Run, space: ControlSpace) -> None:
@@ -94,6 +99,7 @@ class Evaluation(Outcome):
         self.controls, self.stale = run.controls.copy(), run.stale
         self.plan: Plan = run.held or run.plan
         self.follows_plan = run.follows_plan
+        self._instability: str | None = None
 
     def _miss(self) -> tuple[float, Callable[[], Floats]] | None:
         """How near a run that was not stopped came to a required event, and the derivative."""
@@ -110,7 +116,11 @@ class Evaluation(Outcome):
     def _derivative_of(self, weights: sweeps.Weights) -> Floats:
         with self._run.segments.sweeping():
             self._recorder.weights = None  # Until the sweep has got through.
-            derivative = sweeps.adjoint(self._recorder.trajectory(self._run), weights)
+            derivative, warning = sweeps.adjoint(self._recorder.trajectory(self._run), weights)
+        if warning and not self._instability:
+            self._instability = warning
+            self.warnings.append(warning)
+            caution(warning, self._run.first.domain.comm)
         self._recorder.weights = weights if self._run.setup.memory.second_order else None
         return derivative
 
@@ -135,6 +145,34 @@ class Evaluation(Outcome):
         """The flat partial derivatives of cost + Σ weights[name] · constraints[name]."""
         derivative = self._derivative_of(self._weights(weights or {}))
         return derivative + self._space.derivative(self._run.controls, weights or {})
+
+    def jacobian(self) -> dict[str, Floats]:
+        """For each constraint, the partial derivatives of its values: (values, flat controls).
+
+        It takes a tangent for each control or an adjoint for each value, whichever are fewer.
+        """
+        self._by_quantity({})
+        sizes = {q: len(values) for q, values in self._totals.items() if q.kind == "constraint"}
+        rows, columns, run = sum(sizes.values()), self._space.size, self._run
+        what = f"The Jacobian of {rows:,} values of constraints by {columns:,} controls"
+        require_room(run.first.domain.comm, 40 * rows * columns, what, 'Take method="lbfgs".')
+        step = max(own.step for own, _ in run.sizes()) + 8 * columns
+        width = int(np.clip(run.setup.memory.budget // (4 * step), 1, _MOST_AT_A_TIME))
+        ends = np.cumsum([0, *sizes.values()])
+        parts = {q: slice(end - sizes[q], end) for q, end in zip(sizes, ends[1:], strict=True)}
+        matrix = np.empty((rows, columns))
+        with run.segments.sweeping():
+            for start in range(0, count := min(rows, columns), width):
+                units = np.eye(min(width, count - start), count, start)
+                batch, trajectory = slice(start, start + width), self._recorder.trajectory(run)
+                if rows <= columns:
+                    many = [{q: unit[part] for q, part in parts.items()} for unit in units]
+                    matrix[batch] = sweeps.adjoints(trajectory, many)
+                else:
+                    changes = sweeps.tangents(trajectory, units)
+                    matrix[:, batch] = np.vstack([changes[q] for q in parts])
+        swept = {q.name: matrix[part] for q, part in parts.items()}
+        return swept | self._space.rate_jacobian(run.controls)
 
     def hessian(
         self, direction: Floats, weights: ByName | None = None, curvatures: ByName | None = None

@@ -64,6 +64,12 @@ class FeedStage(Stage):
             frame.values = [self._value(self.whole.value, frame, 1)]
 
     def tangent(self, frame: Frame, dots: Arrays) -> None:
+        rows = self._rows(dots[self.whole])
+        if not frame.values and not any(
+            rows[k].any() for k, *_ in self.first.grid.rows(frame.tick)
+        ):
+            dots.pop(self.target, None)  # No work is then done until a direction first acts.
+            return
         dots[self.target] = self._value(dots[self.whole], frame)
         if frame.values:
             frame.dots = [

@@ -5,7 +5,7 @@ the callback of a simulation, the user may change parameters, constants and func
 """
 
 import zlib
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Callable, Iterator, MutableMapping
 from dataclasses import dataclass
 from itertools import compress, zip_longest
 from weakref import WeakKeyDictionary
@@ -83,7 +83,7 @@ class Inputs:
         self._domains, self._points = [first.domain, *watched], first.domain.points.copy()
         self.parameters = Parameters({n: v for n, (_, v) in first.program.parameters.items()})
         self.values = Values([], {}, [variable.value for variable in first.state])
-        self._described = first.constants
+        self._described, self._initial = first.constants, self.values.initial
         self._constants: WeakKeyDictionary[fem.Constant, tuple[int, Floats]] = WeakKeyDictionary()
         self._functions: WeakKeyDictionary[fem.Function, int] = WeakKeyDictionary()
         self._is_steady = False
@@ -108,14 +108,33 @@ class Inputs:
                 segment.constants[number] = self._described[outer[constant.source]]
         self._watch(program)
 
+    def inherit(self, other: "Inputs", carry: Callable[[Field, Field, Floats], Floats]) -> None:
+        """Take what the user has given to the same problem on another mesh or other steps."""
+        now, first = other.look(), self._first
+        foreign = [data.variable for data in first.program.data if not data.is_on_this_mesh]
+        states = zip(other._first.state, first.state, now.initial, other._initial, strict=True)
+        initial = [*self.values.initial]
+        for k, (old, new, value, described) in enumerate(states):
+            is_edited = self._comm.allreduce(not np.array_equal(value, described))
+            if is_edited or (new in foreign and new not in first.given):
+                assert isinstance(old, Field) and isinstance(new, Field)
+                initial[k] = first.given[new] = carry(old, new, value)
+        self.parameters.update(other.parameters)
+        self.values = Values([], now.constants, initial)
+        for inputs in (self, other):  # The user's handle on a constant may now be the new one.
+            inputs._watch_constants(first.program, anew=inputs is self)
+
     def _watch(self, program: Program) -> None:
+        self._watch_constants(program)
+        for function in _reachable(program):
+            self._functions.setdefault(function, 0)
+
+    def _watch_constants(self, program: Program, anew: bool = False) -> None:
         for number, constant in enumerate(program.constants):
-            if constant.source not in self._constants:
+            if anew or constant.source not in self._constants:
                 if (changed := self.values.constants.get(number)) is not None:
                     constant.source.value = changed.reshape(constant.source.ufl_shape)
                 self._constants[constant.source] = number, constant.read()
-        for function in _reachable(program):
-            self._functions.setdefault(function, 0)
 
     def require_steady(self) -> None:
         """Refuse a function that would give later meshes another problem than the first has."""

@@ -3,15 +3,13 @@
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
-
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.spaces import Coefficients
 from fbcontrol.errors import InputError, anywhere, warn
 from fbcontrol.model.description import Description
 from fbcontrol.model.operations import Combination, Scheduled
 from fbcontrol.model.timeline import START
-from fbcontrol.model.variables import Field, Positions
+from fbcontrol.model.variables import Field
 from fbcontrol.sweep.stages import Arrays
 
 
@@ -53,7 +51,7 @@ class Origin:
     def values_for(self, description: Description) -> tuple[Arrays, tuple[float, float]]:
         """The values that it has for a description's state, and the steps that led to them."""
         program, memory = description.program, description.stepping.memory
-        values: Arrays = {program.positions: _as_dofs(program.positions, self.points)}
+        values: Arrays = {program.positions: program.positions.of_nodes(self.points)}
         own = {name: field for name, field in program.fields.items() if field in program.carried}
         for name in (name for name in own if name in self.fields):
             if self.fields[name].element != own[name].space.element:
@@ -125,12 +123,6 @@ class Origin:
                     description.program.domain.comm,
                 )
         return schedule
-
-
-def _as_dofs(positions: Positions, points: Floats) -> Floats:
-    dofs = np.empty_like(points)
-    dofs[positions.dof_of_node] = points
-    return positions.space.shared(dofs.ravel())
 
 
 def _values(field: Field, coefficients: Coefficients) -> Floats:

@@ -16,6 +16,10 @@ from fbcontrol.sweep.segment import Segment
 _WORN = 4.0
 """A held plan is stale once the error of a step is this many times the tolerance."""
 
+_JUMP = 100.0
+"""A given step that is longer than the last by more starts the scheme anew, since extrapolating
+from that one would magnify its errors."""
+
 _LONGEST, _LONG = 2.0, 1.25
 """A held plan's last step grows by up to the first factor to reach its event, and is stale beyond
 the second. So small changes of the controls change the cost smoothly."""
@@ -107,6 +111,7 @@ class Pace:
         else:
             assert self._line.levels is not None
             end, length = float(self._line.levels[step]), self._lengths[step - 1]
+            before = before if length <= _JUMP * before else 0.0
             self._run(stride := Stride(Tick(step, "march", last.end, end, length, before)), attempt)
         self.ticks.append(self.crossing.tick if self.crossing else stride.tick)
         if self.is_planning:

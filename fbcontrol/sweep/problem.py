@@ -2,10 +2,11 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -15,6 +16,7 @@ from fbcontrol import machine
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain, twin
 from fbcontrol.errors import InputError, agreed, together
+from fbcontrol.model.controls import Control
 from fbcontrol.model.description import Describe, Recipe
 from fbcontrol.model.schemes import SCHEMES
 from fbcontrol.model.timeline import Timeline, is_number
@@ -27,7 +29,7 @@ from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.remeshing import Remeshing, require_support
 from fbcontrol.sweep.run import Progress, Run
 from fbcontrol.sweep.segment import Setup, moved
-from fbcontrol.sweep.segments import Segments
+from fbcontrol.sweep.segments import Segments, require_alike
 from fbcontrol.sweep.simulation import Simulation
 from fbcontrol.sweep.state import State, origin_of
 
@@ -99,35 +101,74 @@ class Problem:
         agreed(self.comm, np.array(numbers), "dt or steps")
         rule = remesh if isinstance(remesh, Remeshing) else Remeshing(remesh or 0.0)
         self.progress: Progress | None = None
-        self._recorder = Recorder()
-        self._latest: tuple[Evaluation, Values] | None = None
         size = _BYTES_PER_CELL * given.num_cells / self.comm.size
         machine.require_room(
             self.comm, size, f"A run on {given.num_cells:,} cells", "Take a coarser mesh."
         )
-        communicators.require_for_mesh(self.comm)
-
-        self._memory = Memory(0, None if disk is None else Path(disk), bool(remesh))
-        self._setup = Setup(
+        first = twin(given)
+        if origin:
+            first.points[:] = origin.rest
+        setup = Setup(
             Recipe(describe, line, SCHEMES[scheme], time_rule == "trapezoid"),
-            twin(given),
+            first,
+            first,
             origin,
             rule if remesh else None,
             copy.deepcopy(dict(jit_options or {})),
-            self._memory,
+            Memory(0, None if disk is None else Path(disk), bool(remesh)),
         )
-        if origin:
-            self._setup.domain.points[:] = origin.rest
-        self._segments = Segments(self._setup, [] if origin or given in moved else [given])
+        self._describe(setup, [] if origin or given in moved else [given], memory)
+        self._lay_out(given.control for given in self._first.program.controls.values())
+
+    def _describe(self, setup: Setup, watched: list[Domain], memory: float | None) -> None:
+        communicators.require_for_mesh(self.comm)
+        self._setup, self._memory, self._recorder = setup, setup.memory, Recorder()
+        self._latest: tuple[Evaluation, Values] | None = None
+        self._segments = Segments(setup, watched)
         self._first = self._segments.first
         self.memory = memory
         if self._first.watch.initial.quality <= 0:
             raise InputError("The mesh has a flat or folded cell. Mesh the geometry again.")
-        if remesh:
-            require_support(rule, self._first.program)
+        if setup.remeshing:
+            require_support(setup.remeshing, self._first.program)
 
-        self._space = ControlSpace(self._first.program, self._first.compiler)
+    def _lay_out(self, controls: Iterable[Control]) -> None:
+        self._space = ControlSpace(self._first.program, self._first.compiler, controls)
         self.controls, self.constraints = self._space.controls, self._first.program.constraints
+
+    def _variant(self, domain: Domain, timeline: Timeline, remeshing: Remeshing | None) -> Self:
+        """The problem with its present inputs, on another mesh of the domain and other steps."""
+        from fbcontrol.sweep.carrier import Carrier, MeshCarrier
+
+        old, inputs, other = self._setup, self._segments.inputs, copy.copy(self)
+        self._segments.look()
+        inputs.require_steady()
+        inputs.hand_over()
+        meshes = MeshCarrier(old.domain, domain)
+        regions = {name: field.region for name, field in self._first.program.fields.items()}
+        setup = Setup(
+            replace(old.recipe, timeline=timeline),
+            domain,
+            old.home,
+            old.origin and meshes.origin(old.origin, regions),
+            remeshing,
+            old.jit_options,
+            Memory(0, self._memory.disk, bool(remeshing)),
+        )
+        other._describe(setup, [], self.memory)
+        require_alike(self._first, other._first)
+        other._segments.inputs.inherit(inputs, meshes.field)
+        carrier = Carrier(self._first, other._first, meshes)
+        other._lay_out(
+            carrier.declared(own.control) for own in other._first.program.controls.values()
+        )
+        return other
+
+    def _rest(self) -> None:
+        """Free the trajectory, the factorisations and the later meshes."""
+        self._recorder.release()
+        self._segments.follow(None)
+        self._segments.release(reuse=False)
 
     @property
     def domain(self) -> Domain:
@@ -182,9 +223,7 @@ class Problem:
     def memory(self, megabytes: float | None) -> None:
         if megabytes is not None and not (is_number(megabytes) and 0 < megabytes < np.inf):
             raise InputError(f"The memory budget must be a positive number of MB, not {megabytes}.")
-        self._recorder.release()
-        self._segments.follow(None)
-        self._segments.release(reuse=False)
+        self._rest()
         self._memory.budget = (
             machine.memory(self.comm) // 3 if megabytes is None else int(megabytes * 1e6)
         )

@@ -62,14 +62,15 @@ def require_support(rule: Remeshing, program: Program) -> None:
     controls = [given.variable for given in program.controls.values()]
     for field in (*program.carried, *(c for c in controls if isinstance(c, Field))):
         for element in (component.element for component in field.space.components):
-            if fault := _untransferable(element):
+            if fault := untransferable(element):
                 raise InputError(
                     f"Remeshing cannot transfer {field.name!r}, whose element {fault}. "
                     "Use a Lagrange or DG element for it, or turn remeshing off."
                 )
 
 
-def _untransferable(element: Element) -> str | None:
+def untransferable(element: Element) -> str | None:
+    """What keeps a scalar element from being carried to another mesh, if anything."""
     if element.is_real:
         return None
     if element.is_quadrature:

@@ -19,7 +19,7 @@ from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.readings import Readings
 from fbcontrol.sweep.segment import Packed, Segment, Sizes
 from fbcontrol.sweep.segments import Segments
-from fbcontrol.sweep.stages import Stage, assign
+from fbcontrol.sweep.stages import FORWARD, TANGENT, Stage, assign
 from fbcontrol.sweep.step import CutStep, Frames, Step
 
 type Progress = Callable[[str, int, int], None]
@@ -49,6 +49,7 @@ class Run:
         held: The plan that it was given, if any.
         readings: The quantities.
         changes: Their tangents along `direction`.
+        magnitudes: The largest entry of each variable of the state, at the start or at the end.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class Run:
         self._health: Health = self.first.health
         self.min_quality, self.volume, self._is_worn = self._health.quality, np.nan, False
         self._measured = self._differentiated = -1
+        self.magnitudes = np.zeros(len(self.first.state))
 
     def _stretch(self) -> float:
         if self.first.program.timing.duration is None:
@@ -120,19 +122,19 @@ class Run:
     def _mesh_at(self, step: int) -> int:
         return self.plan.mesh_at(min(step, self.pace.count))  # An event may have come early.
 
-    def _stages(self, tick: Tick, order: int, enters: bool = True) -> list[Stage]:
+    def _stages(self, tick: Tick, action: int, enters: bool = True) -> list[Stage]:
         number, observe = self._mesh_at(tick.step), self._observer is not None
         is_new_mesh = enters and number != self._mesh_at(tick.step - 1)
         entry = [self.segments.entry(self.plan, number)] if is_new_mesh else []
         segment = self.segment(tick.step)
-        segment.prepare(order, observe)
+        segment.prepare(action, observe)
         self.values.give_to(segment)
         return [*entry, *segment.stages(tick, observe)]
 
-    def step(self, step: int, order: int) -> Step:
-        """A step that has been taken, ready for derivatives up to `order`."""
+    def step(self, step: int, action: int) -> Step:
+        """A step that has been taken, ready for the stages' actions up to this one."""
         tick, crossing = self.pace.ticks[step], self.pace.crossing
-        stages = self._stages(tick, order)
+        stages = self._stages(tick, action)
         if not (crossing and tick.is_cut and tick.phase == "march"):
             return Step(stages)
         timing = self.segment(step).program.timing
@@ -169,7 +171,7 @@ class Run:
         """Run a step."""
         if step > self._measured:
             return self._take(step)
-        frames = self.step(step, 0).forward(self.pace.ticks[step])
+        frames = self.step(step, FORWARD).forward(self.pace.ticks[step])
         if self.direction is not None:
             reached = self.save(step + 1).values
             self.differentiate(step, frames)
@@ -180,7 +182,7 @@ class Run:
         """Run the tangent of a step whose frames are at hand."""
         assert self.direction is not None
         dots = {self.setup.controls: self.direction, **self.segment(step - 1).unpack(self._dots)}
-        self.step(step, 2).tangent(frames, dots)
+        self.step(step, TANGENT).tangent(frames, dots)
         self._dots = self.segment(step).pack(dots)
         if step > self._differentiated:
             self._differentiated = step
@@ -202,7 +204,7 @@ class Run:
                 self.load(step, start.shaken() if shake else start)
             segment = self.segment(step)
             for tick in ticks:
-                stages = self._stages(tick, 0, enters=tick is ticks[0])
+                stages = self._stages(tick, FORWARD, enters=tick is ticks[0])
                 frames[:] = Step(stages).forward(tick, partial(self._inspect, segment, tick))
             return segment
 
@@ -232,6 +234,9 @@ class Run:
             self.readings.add(output.quantity, tick.step, value)
         if self._observer and tick.phase != "end":
             self._observer(self, tick.step)
+        if tick.phase != "march":
+            own = np.array([np.abs(v.value).max(initial=0) for v in segment.state])
+            self.magnitudes = np.max([self.magnitudes, *segment.domain.comm.allgather(own)], axis=0)
         if tick.phase == "end":
             self.volume = segment.domain.volume()
             if self.held and not self.follows_plan:

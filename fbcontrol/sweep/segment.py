@@ -33,7 +33,7 @@ from fbcontrol.sweep.origin import Origin
 from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.sample import SampleStage
 from fbcontrol.sweep.solve import SolveStage
-from fbcontrol.sweep.stages import Arrays, CombinationStage, IntegralStage, Stage
+from fbcontrol.sweep.stages import FORWARD, Arrays, CombinationStage, IntegralStage, Stage
 
 _FRAME_BYTES = 800
 """What Python needs for a frame, apart from its arrays."""
@@ -48,12 +48,14 @@ class Setup:
 
     Attributes:
         domain: The first mesh, as it stood when it was made. It never moves.
+        home: The mesh that the user's own functions are on: that, or the one that it refines.
         origin: The state that the problem goes on from, if any.
         controls: Holds the flat array of all controls.
     """
 
     recipe: Recipe
     domain: Domain
+    home: Domain
     origin: Origin | None
     remeshing: Remeshing | None
     jit_options: Mapping[str, Any]
@@ -62,7 +64,7 @@ class Setup:
 
     def record(self, domain: Domain) -> Description:
         """Describe the problem on a mesh."""
-        return self.recipe.record(domain, self.domain)
+        return self.recipe.record(domain, self.home)
 
 
 @dataclass(frozen=True)
@@ -161,12 +163,12 @@ class Segment:
     def _wanted(self, observe: bool) -> list[Scheduled]:
         return [entry for entry in self._schedule if observe or not entry.observes]
 
-    def prepare(self, order: int, observe: bool = False) -> None:
-        """Do the symbolic work for derivatives up to `order`."""
-        if (order, observe) not in self._prepared:
+    def prepare(self, action: int, observe: bool = False) -> None:
+        """Do the symbolic work for the stages' actions up to this one."""
+        if (action, observe) not in self._prepared:
             for entry in self._wanted(observe):
-                self._built[id(entry.operation)].prepare(order)
-            self._prepared.add((order, observe))
+                self._built[id(entry.operation)].prepare(action)
+            self._prepared.add((action, observe))
 
     def stages(self, tick: Tick, observe: bool) -> list[Stage]:
         """The stages of a step."""
@@ -189,7 +191,7 @@ class Segment:
                 for limit in self.program.step_limits
             ]
             for stage in (stage for _, stages in self._limits for stage in stages):
-                stage.prepare(0)
+                stage.prepare(FORWARD)
         return self._limits
 
     def release(self, reuse: bool) -> None:

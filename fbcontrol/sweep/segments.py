@@ -108,14 +108,14 @@ class Segments:
             size: That of the new cells, if not those of the first mesh.
             keep: Whether the run may come back to the meshes that it has left.
         """
-        from fbcontrol.remesh.handover import Handover
+        from fbcontrol.remesh.handover import Renewal
 
         number = len(plan.remeshes)
         old, sizes = self.get(plan, number), self.cell_sizes(plan, number)
         self._make_room(keep)
-        handover = Handover(old.domain, sizes if size is None else np.full_like(sizes, size))
+        handover = Renewal(old.domain, sizes if size is None else np.full_like(sizes, size))
         new = Segment(self._setup, handover.new)
-        _require_alike(old, new)
+        require_alike(old, new)
 
         (x, moved), *fields = zip(old.state, new.state, strict=True)
         maps = [handover.positions(x.space, moved.space)]
@@ -162,7 +162,7 @@ class Segments:
         self._make_room(keep=True)
         mesh = remesh.mesh.get()
         segment = Segment(self._setup, Domain.from_data(mesh.data, self._comm, remesh.partition))
-        _require_alike(self.first, segment)
+        require_alike(self.first, segment)
         if self._comm.allreduce(segment.layout() != remesh.layout):
             raise RunError(
                 "A past mesh was numbered in another way when it was made again. "
@@ -202,7 +202,8 @@ class Segments:
             PETSc.garbage_cleanup(self._comm)
 
 
-def _require_alike(one: Segment, other: Segment) -> None:
+def require_alike(one: Segment, other: Segment) -> None:
+    """Refuse two descriptions that are not of one problem."""
     names = [([v.name for v in s.state], [*s.feeds, *s.program.parameters]) for s in (one, other)]
     if names[0] != names[1]:
         raise InputError(

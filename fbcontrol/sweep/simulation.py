@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from fbcontrol.arrays import Floats
 from fbcontrol.model.controls import stretched
 from fbcontrol.sweep.controls import ControlSpace
@@ -53,5 +55,7 @@ class Simulation(Outcome):
         super().__init__(run, space)
         self.observables = self._of_kind("observable")
         self.final_values = self._of_kind("final value")
+        summed = (q for q in run.readings.values if q.kind == "constraint" and q.summed)
+        self._swings = {q.name: np.abs([*run.readings.values[q].values()]).sum() for q in summed}
         timed = stretched(space.controls, space.unpack(controls)).items()
         self.control_times = {name: c.times.copy() for name, c in timed if c.times is not None}

@@ -6,7 +6,7 @@ Aᵀλ = −ȳ and adds ∂L/∂z to each z̄. The node positions are one of the
 x = x₀ + s·w, then a variation of w is also one of x, and x̄ also acts on w and s.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import partial
 from operator import mul
 
@@ -22,8 +22,12 @@ from fbcontrol.model.operations import Equation
 from fbcontrol.model.variables import Field, Variable
 from fbcontrol.solvers.memory import Memory
 from fbcontrol.solvers.newton import Newton
-from fbcontrol.solvers.systems import DiagonalSystem, SparseSystem
+from fbcontrol.solvers.systems import DiagonalSystem, Loads, SparseSystem
 from fbcontrol.sweep.stages import (
+    ADJOINT,
+    CURVATURE,
+    FORWARD,
+    TANGENT,
     Arrays,
     Frame,
     Lagrangian,
@@ -52,16 +56,19 @@ class SolveStage(Stage):
         self._varied_data = [u for u in self._unknowns if u.data in active]
         self._stretched = self._motion if self._motion and self._motion.factor in active else None
         self._framed = [*equation.reads, *self.writes]
-        self._order = -1
+        self._prepared = -1
 
-    def prepare(self, order: int) -> None:
-        if self._order < 0:
+    def prepare(self, action: int) -> None:
+        due = range(self._prepared + 1, (action if self._is_active else FORWARD) + 1)
+        if FORWARD in due:
             self._prepare_forward()
-        if self._is_active and self._order < 1 <= order:
+        if ADJOINT in due:
             self._prepare_adjoint()
-        if self._is_active and self._order < 2 <= order:
+        if TANGENT in due:
             self._prepare_tangent()
-        self._order = max(order, self._order)
+        if CURVATURE in due:
+            self._lagrangian.prepare_curvatures()
+        self._prepared = max(action, self._prepared)
 
     def _jacobian(self, residual: ufl.Form, field: Field) -> ufl.Form:
         trial = derivatives.argument(field, 1)
@@ -108,7 +115,6 @@ class SolveStage(Stage):
         self._changes = self._compile(
             [derivatives.change(u.residual, given) for u in self._unknowns]
         )
-        self._lagrangian.prepare_curvatures()
 
     def _compile(self, vectors: list[ufl.Form]) -> list[Vector | None]:
         return [None if form.empty() else self._compiler.vector(form) for form in vectors]
@@ -120,10 +126,10 @@ class SolveStage(Stage):
     def _failure(self, frame: Frame, error: RunError) -> RunError:
         return RunError(f"{self._equation.name} failed in step {frame.step}: {error}")
 
-    def _solve(self, frame: Frame, rhs: list[Floats], transpose: bool = False) -> list[Floats]:
-        """−A⁻¹ rhs, or with Aᵀ. It is zero on the dofs that are not free."""
+    def _solve(self, frame: Frame, loads: Loads, transpose: bool = False) -> Loads:
+        """−A⁻¹ b for each load b, or with Aᵀ. It is zero on the dofs that are not free."""
         try:
-            return [-part for part in self._system.solve(frame, rhs, transpose)]
+            return [[-part for part in x] for x in self._system.solve(frame, loads, transpose)]
         except RunError as error:
             raise self._failure(frame, error) from None
 
@@ -141,7 +147,7 @@ class SolveStage(Stage):
             for unknown in self._unknowns:
                 if unknown.data:
                     unknown.field.set(unknown.data.value)
-            set_free(self._solve(frame, self._assemble(self._residuals)))
+            set_free(*self._solve(frame, [self._assemble(self._residuals)]))
         else:
             guess = [field.value for field in self._fields]
             try:
@@ -151,27 +157,39 @@ class SolveStage(Stage):
         frame.values = [variable.value for variable in self._framed]
 
     def tangent(self, frame: Frame, dots: Arrays) -> None:
+        self.tangents(frame, [dots])
+
+    def tangents(self, frame: Frame, many: Sequence[Arrays]) -> None:
+        frame.dots = ()
+        reached = [(dots, given) for dots in many if (given := self._given(frame, dots))]
+        if not reached:
+            return
+        loads = []
+        for _, given in reached:
+            self._lagrangian.set_directions(self._lagrangian.directions(self._moved(given)))
+            loads.append(self._assemble(self._changes))
+        for (dots, given), parts in zip(reached, self._solve(frame, loads), strict=True):
+            for field, part in zip(self._fields, parts, strict=True):
+                accumulate(given, field, part)
+            given = self._moved(given)
+            frame.dots = self._lagrangian.directions(given)
+            if motion := self._stretched:
+                frame.dots += [dots.get(motion.factor, motion.factor.zero), given[motion.velocity]]
+            dots.update({variable: given[variable] for variable in self.writes})
+
+    def _given(self, frame: Frame, dots: Arrays) -> Arrays:
+        """The tangents that drive the solve. If there are any, go back to the frame's values."""
         given = {variable: dots[variable] for variable in self._inputs if variable in dots}
         given |= {u.field: dots[u.data] for u in self._varied_data if u.data in dots}
         for field in self._fields:
             dots.pop(field, None)
-        frame.dots, motion = (), self._stretched
-        if not given and not (motion and motion.factor in dots):
-            return
-        assign(self._framed, frame.values)
-        if motion:
-            stretching = dots.get(motion.factor, motion.factor.zero)
-            accumulate(given, motion.positions, stretching * motion.velocity.value)
-        self._lagrangian.set_directions(self._lagrangian.directions(self._moved(given)))
-        for field, part in zip(
-            self._fields, self._solve(frame, self._assemble(self._changes)), strict=True
-        ):
-            accumulate(given, field, part)
-        given = self._moved(given)
-        frame.dots = self._lagrangian.directions(given)
-        if motion:
-            frame.dots += [stretching, given[motion.velocity]]
-        dots.update({variable: given[variable] for variable in self.writes})
+        motion = self._stretched
+        if given or (motion and motion.factor in dots):
+            assign(self._framed, frame.values)
+            if motion:
+                stretching = dots.get(motion.factor, motion.factor.zero)
+                accumulate(given, motion.positions, stretching * motion.velocity.value)
+        return given
 
     def _moved(self, dots: Arrays) -> Arrays:
         """`dots` with the tangent of the positions after the solve's own move."""
@@ -186,13 +204,25 @@ class SolveStage(Stage):
             accumulate(into, motion.velocity, motion.factor.value * bars[motion.positions])
 
     def adjoint(self, frame: Frame, bars: Arrays) -> list[Floats]:
-        if not self._is_active or not any(variable in bars for variable in self.writes):
+        return next(iter(self._reverse(frame, [bars])), [])
+
+    def adjoints(self, frame: Frame, many: Sequence[Arrays]) -> None:
+        self._reverse(frame, many)
+
+    def _reverse(self, frame: Frame, many: Sequence[Arrays]) -> Loads:
+        """The multipliers of those adjoints that reach the solve."""
+        many = [bars for bars in many if not bars.keys().isdisjoint(self.writes)]
+        if not self._is_active or not many:
             return []
         assign(self._framed, frame.values)
-        own: Arrays = {field: bars.pop(field) for field in self._fields if field in bars}
-        self._through_motion(bars, own)
-        rhs = [own.get(field, field.zero) for field in self._fields]
-        multipliers = self._solve(frame, rhs, True)
+        owns: list[Arrays] = [{f: bars.pop(f) for f in self._fields if f in bars} for bars in many]
+        for bars, own in zip(many, owns, strict=True):
+            self._through_motion(bars, own)
+        loads = [[own.get(field, field.zero) for field in self._fields] for own in owns]
+        return list(map(self._pass_on, many, owns, self._solve(frame, loads, True)))
+
+    def _pass_on(self, bars: Arrays, own: Arrays, multipliers: list[Floats]) -> list[Floats]:
+        """Add to the adjoints of the inputs. `own` holds those of the unknowns."""
         assign(self._multipliers, multipliers)
         gradients = self._lagrangian.gradients()
         self._through_motion(gradients, own)
@@ -219,5 +249,5 @@ class SolveStage(Stage):
                 add_product_curvature(bars, frame.multipliers[-1], pair, frame.dots[-2:])
 
     def release(self, reuse: bool) -> None:
-        if self._order >= 0:
+        if self._prepared >= FORWARD:
             self._system.release(reuse)

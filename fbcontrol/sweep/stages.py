@@ -26,6 +26,9 @@ from fbcontrol.model.variables import Parameter, Variable
 
 type Arrays = dict[Variable, Floats]
 
+FORWARD, ADJOINT, TANGENT, CURVATURE = range(4)
+"""How far a stage is prepared. Each includes those before it."""
+
 
 def accumulate(arrays: Arrays, variable: Variable, addend: Floats) -> None:
     """Add to an entry that may be missing. Arrays are shared, so none is changed in place."""
@@ -67,8 +70,8 @@ class Stage:
 
     writes: Sequence[Variable] = ()
 
-    def prepare(self, order: int) -> None:
-        """Derive and compile what derivatives up to `order` need, so that sweeps do not."""
+    def prepare(self, action: int) -> None:
+        """Derive and compile what the actions up to this one need, so that sweeps do not."""
 
     def forward(self, frame: Frame) -> None:
         """Compute the outputs, and note in `frame` what the derivatives need."""
@@ -83,6 +86,16 @@ class Stage:
 
     def curvature(self, frame: Frame, bars: Arrays) -> None:
         """Add the terms by which the tangent of the adjoint differs from an adjoint."""
+
+    def tangents(self, frame: Frame, many: Sequence[Arrays]) -> None:
+        """`tangent` for several directions. A stage may do them together."""
+        for dots in many:
+            self.tangent(frame, dots)
+
+    def adjoints(self, frame: Frame, many: Sequence[Arrays]) -> None:
+        """The same for `adjoint`."""
+        for bars in many:
+            self.adjoint(frame, bars)
 
     def release(self, reuse: bool) -> None:
         """Take back the kept factorisations: for the next run, or to free them."""
@@ -216,19 +229,20 @@ class IntegralStage(Stage):
             integral.form, [v for v in integral.reads if v in active], compiler
         )
         self._value = self._change = None
-        self._order = -1
+        self._prepared = -1
 
-    def prepare(self, order: int) -> None:
+    def prepare(self, action: int) -> None:
         form, lagrangian = self._integral.form, self._lagrangian
-        if self._order < 0 and not form.empty():
+        due = range(self._prepared + 1, action + 1)
+        if FORWARD in due and not form.empty():
             self._value = self._compiler.form(form)
-        if self._order < 1 <= order:
+        if ADJOINT in due:
             lagrangian.prepare_gradients(lagrangian.varied)
-        if self._order < 2 <= order:
+        if TANGENT in due and not (change := derivatives.change(form, lagrangian.varied)).empty():
+            self._change = self._compiler.form(change)
+        if CURVATURE in due:
             lagrangian.prepare_curvatures()
-            if not (change := derivatives.change(form, lagrangian.varied)).empty():
-                self._change = self._compiler.form(change)
-        self._order = max(order, self._order)
+        self._prepared = max(action, self._prepared)
 
     def _assemble(self, form: fem.Form | None) -> Floats:
         return np.array([self._comm.allreduce(fem.assemble_scalar(form)) if form else 0.0])

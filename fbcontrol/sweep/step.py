@@ -41,8 +41,19 @@ class Step:
             if keep:
                 frame.multipliers = multipliers
 
+    def tangents(self, frames: Frames, many: Sequence[Arrays]) -> None:
+        """`tangent` for several directions at a time. The frames keep none of them."""
+        for stage, frame in zip(self._stages, frames, strict=True):
+            stage.tangents(frame, many)
+            frame.dots = ()
+
+    def adjoints(self, frames: Frames, many: Sequence[Arrays]) -> None:
+        """The same for `adjoint`."""
+        for stage, frame in zip(self._stages[::-1], frames[::-1], strict=True):
+            stage.adjoints(frame, many)
+
     def second_adjoint(self, frames: Frames, bars: Arrays) -> None:
-        """The same for the tangents of adjoints. The frames hold their dots and multipliers."""
+        """Carry the tangents of adjoints back. The frames hold their dots and multipliers."""
         for stage, frame in zip(self._stages[::-1], frames[::-1], strict=True):
             stage.curvature(frame, bars)
             stage.adjoint(frame, bars)
@@ -91,6 +102,14 @@ class CutStep(Step):
     def adjoint(self, frames: Frames, bars: Arrays, keep: bool) -> None:
         self._balance(frames, bars, lambda trial: Step.adjoint(self, frames, trial, False))
         super().adjoint(frames, bars, keep)
+
+    def tangents(self, frames: Frames, many: Sequence[Arrays]) -> None:
+        for dots in many:
+            self.tangent(frames, dots)
+
+    def adjoints(self, frames: Frames, many: Sequence[Arrays]) -> None:
+        for bars in many:
+            self.adjoint(frames, bars, False)
 
     def second_adjoint(self, frames: Frames, bars: Arrays) -> None:
         self._balance(frames, bars, lambda trial: Step.second_adjoint(self, frames, trial))

@@ -17,7 +17,7 @@ from fbcontrol.errors import InputError, RunError, together
 from fbcontrol.sweep.run import Run, Snapshot
 from fbcontrol.sweep.stages import Frame
 
-type Backwards = Iterator[tuple[int, list[Frame]]]
+type Steps = Iterator[tuple[int, list[Frame]]]
 
 
 class Trajectory:
@@ -90,7 +90,19 @@ class Trajectory:
         if self._memory.room < 0:
             self.release()
 
-    def backwards(self) -> Backwards:
+    def forwards(self) -> Steps:
+        """Each step with its frames, first step first."""
+        run = self.run
+        if self.tape is not None:
+            yield from enumerate(self.tape)
+            return
+        run.restart()
+        for step in run.steps():
+            frames, reached = run.advance(step), run.save(step + 1)
+            yield step, frames
+            run.load(step + 1, reached)
+
+    def backwards(self) -> Steps:
         """Each step with its frames, last step first."""
         if self.tape is None and self._checkpoints is None:
             self.record()
@@ -140,7 +152,7 @@ class _Checkpoints:
             assert self._disk is not None
             self._run.load(step, self._disk.read(step, keep))
 
-    def backwards(self) -> Backwards:
+    def backwards(self) -> Steps:
         """Carry out the rest of the schedule."""
         schedules = self._schedules
         for action in self._actions:

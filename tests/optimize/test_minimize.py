@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from analytic import Analytic, Run, rosenbrock, tracking
 
+from fbcontrol import minimize
 from fbcontrol.errors import InputError, RunError
-from fbcontrol.optimize.minimize import minimize
 
-both_methods = pytest.mark.parametrize("method", ["lbfgs", "newton"])
+all_methods = pytest.mark.parametrize("method", ["lbfgs", "newton", "sqp"])
 
 
 def hs71(unit=1.0, cost_unit=1.0, constraint_unit=1.0):
@@ -26,7 +26,7 @@ def hs71(unit=1.0, cost_unit=1.0, constraint_unit=1.0):
     return Analytic(cost, start, bounds=(unit, 5 * unit), constraints=constraints)
 
 
-@both_methods
+@all_methods
 def test_rosenbrock_and_its_accounts(method):
     problem, seen = Analytic(rosenbrock, [-1.2, 1]), []
     result = minimize(problem, method=method, callback=seen.append)
@@ -39,14 +39,14 @@ def test_rosenbrock_and_its_accounts(method):
     assert np.all(np.diff(result.history["cost"]) < 0)
 
 
-@both_methods
+@all_methods
 def test_iterates_do_not_depend_on_units(method):
     plain = minimize(hs71(), method=method, max_evaluations=15)
     scaled = minimize(hs71(2.0**-30, 2.0**40, 2.0**-25), method=method, max_evaluations=15)
     assert scaled.history["cost"] / 2.0**40 == pytest.approx(plain.history["cost"], rel=1e-6)
 
 
-@both_methods
+@all_methods
 @pytest.mark.parametrize("smoothing", [0.0, 0.01])
 def test_iterations_do_not_grow_with_the_mesh(method, smoothing):
     coarse, fine = (minimize(tracking(n, smoothing), method=method) for n in (30, 120))
@@ -54,7 +54,7 @@ def test_iterations_do_not_grow_with_the_mesh(method, smoothing):
     assert fine.iterations <= 1.3 * coarse.iterations
 
 
-@both_methods
+@all_methods
 @pytest.mark.parametrize("smoothing", [0.0, 0.01])
 def test_bounds_with_a_full_inner_product(method, smoothing):
     problem = tracking(40, smoothing, bounds=(-15, 25))
@@ -66,27 +66,27 @@ def test_bounds_with_a_full_inner_product(method, smoothing):
     assert slope[x == -15].min() > 0 > slope[x == 25].max()
 
 
-@both_methods
+@all_methods
 def test_a_quartic_cost_is_not_left_early(method):
     result = minimize(Analytic(lambda x: np.sum((x - 1) ** 4), [0, 0.5, 3]), method=method)
     assert result.status == "converged"
     assert result.controls["x"] == pytest.approx(1, abs=3e-3)
 
 
-@both_methods
+@all_methods
 def test_negative_curvature_near_a_maximum(method):
     result = minimize(Analytic(lambda x: np.sum(x**4 - 2 * x**2), [1e-3, -1e-2]), method=method)
     assert result.cost == pytest.approx(-2)
     assert result.evaluations < 40
 
 
-@both_methods
+@all_methods
 def test_gradient_falls_below_the_round_off_of_the_cost(method):
     problem = Analytic(lambda x: 1e3 + rosenbrock(x), [-1.2, 1])
     assert minimize(problem, method=method, tolerance=1e-11).status == "converged"
 
 
-@both_methods
+@all_methods
 @pytest.mark.parametrize("failure", ["tangle", "nan"])
 def test_a_failed_trial_is_shortened(method, failure):
     def cost(x):
@@ -103,7 +103,7 @@ def test_a_failed_trial_is_shortened(method, failure):
         minimize(problem, 2.0, method=method)
 
 
-@both_methods
+@all_methods
 def test_a_wrong_gradient_stalls(method):
     result = minimize(Analytic(lambda x: x @ x, [1, 2], gradient=lambda x: -x), method=method)
     assert (result.status, result.cost) == ("stalled", 5)
@@ -121,7 +121,7 @@ def test_bad_settings_are_named(setting):
         minimize(hs71(), **setting)
 
 
-@both_methods
+@all_methods
 def test_constraints_and_multipliers(method):
     result = minimize(hs71(), method=method)
     assert result.status == "converged"
@@ -131,7 +131,7 @@ def test_constraints_and_multipliers(method):
     assert max(report.violation for report in result.constraints.values()) < 1e-4
 
 
-@both_methods
+@all_methods
 def test_a_path_constraint_is_active_and_a_loose_one_is_not(method):
     solve = tracking(30).solve
     limits = {"height": (lambda x: solve @ x, -np.inf, 0.8), "loose": (np.sum, -1e6, 1e6)}
@@ -142,7 +142,7 @@ def test_a_path_constraint_is_active_and_a_loose_one_is_not(method):
     assert result.constraints["loose"].multiplier == 0
 
 
-@both_methods
+@all_methods
 @pytest.mark.parametrize("start", [0.0, 1e-14, 1e-5])
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_least_effort_from_the_unconstrained_optimum(method, start, unit):
@@ -153,7 +153,7 @@ def test_least_effort_from_the_unconstrained_optimum(method, start, unit):
     assert result.controls["x"] == pytest.approx(np.log(2), rel=1e-4)
 
 
-@both_methods
+@all_methods
 @pytest.mark.parametrize(
     "limits",
     [
@@ -168,7 +168,7 @@ def test_infeasible(method, limits):
     assert result.constraints["mean"].violation == pytest.approx(5 - result.controls["x"].mean())
 
 
-@both_methods
+@all_methods
 @pytest.mark.parametrize("make", [hs71, lambda: Analytic(rosenbrock, [-1.2, 1])])
 def test_resume_repeats_the_iterates(method, make, tmp_path):
     seen = []
@@ -214,7 +214,7 @@ class Remeshing(Analytic):
         return run
 
 
-@both_methods
+@all_methods
 @pytest.mark.parametrize("reach", [np.inf, 0.25])
 def test_remeshing_jumps_neither_stall_nor_count(method, reach):
     problem = Remeshing(reach)
@@ -226,7 +226,7 @@ def test_remeshing_jumps_neither_stall_nor_count(method, reach):
     assert np.count_nonzero(history["jump"]) > 3
 
 
-@both_methods
+@all_methods
 @pytest.mark.parametrize("budget", range(1, 12))
 def test_the_budget_covers_replanning_and_the_final_run(method, budget):
     problem = Remeshing()
@@ -238,7 +238,7 @@ def test_the_budget_covers_replanning_and_the_final_run(method, budget):
         assert each.cost == each.history["cost"][-1] == problem.evaluate(each.controls["x"]).cost
 
 
-@both_methods
+@all_methods
 def test_a_constraint_that_the_first_steps_keep_by_symmetry(method):
     limits = {"sum": (lambda x: 0.1 * x[0] + 0.2 * x[0] + 0.3 * x[1], 0, 0)}
     problem = Analytic(

@@ -1,0 +1,1 @@
+"""What is built from several runs: verification, and optimisation over several levels."""
