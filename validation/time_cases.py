@@ -95,6 +95,21 @@ def least_time(by_event: bool = True) -> list[Comparison]:
     return [Comparison("time", fb.minimize(problem, tolerance=1e-4).cost, 0.5, 5e-3)]
 
 
+def limit_at_every_step(steps: int = 100) -> list[Comparison]:
+    """½ ∫ u² dt, with M − 1/6 ≥ 3t² − 2t³, is least for u = 9/8 up to t = ¾, then 6t (1 − t)."""
+
+    def describe(m: fb.Model) -> None:
+        u = m.control("u")
+        m.constrain("path", moment(m, u) - 3 * m.t**2 + 2 * m.t**3, lower=1 / 6, when="always")
+        m.running_cost(u**2 / 2)
+
+    result = fb.minimize(fb.Problem(describe, slab(20, 0.5), dt=1 / steps, steps=steps))
+    assert result.status == "converged" and result.evaluations <= 20, result
+    return [
+        Comparison(f"cost after {result.evaluations} sweeps", result.cost, 0.53671875, 1 / steps)
+    ]
+
+
 def event(steps: int = 100) -> list[Comparison]:
     """With a constant u, the front reaches 1 from 0.5 at t = 3 / 8u."""
 
@@ -117,6 +132,7 @@ CASES: dict[str, Case] = {
     "neumann-adaptive": neumann_adaptive,
     "slab-event": event,
     "slab-tracking": tracking,
+    "slab-limit-at-every-step": limit_at_every_step,
     "slab-free-duration": free_duration,
     "slab-least-time-by-event": least_time,
     "slab-least-time-by-duration": lambda: least_time(by_event=False),

@@ -55,15 +55,15 @@ class Job:
         self._verification: Verification | None = None
         self._in_place = from_root(self._comm, arguments.verifies_in_place)
         self._identity: dict[str, str] = {}
-        if arguments.action in ("optimize", "verify"):
+        if arguments.action == "optimize":
             self._identity = identify(self._problem, arguments.settings)
         self._restart, initial = None, arguments.settings.initial
         if arguments.resume or self._in_place:
             verb = "resume" if arguments.resume else "verify"
-            self._restart = saved_iterate(cases, self._out, self._identity, verb)
+            self._restart = saved_iterate(cases, self._out, arguments.settings, verb)
         elif arguments.action == "verify" and isinstance(initial, Path):
             with suppress(InputError):  # Of another problem, only the controls are taken.
-                self._restart = saved_iterate(cases, initial, self._identity, "verify")
+                self._restart = saved_iterate(cases, initial, arguments.settings, "verify")
         self._method = arguments.method or (self._restart or case).method
         self._initial = initial_controls(self._problem, None if self._restart else initial)
         if arguments.action == "optimize":
@@ -159,7 +159,7 @@ class Job:
     def _accept(self, result: Result) -> None:
         self._save(result)
         budget = self._arguments.max_evaluations or self._case.max_evaluations
-        self._reporter.iteration(result, budget * (1 + max(Rung.of(result).level, 0)))
+        self._reporter.iteration(result, max(budget, Rung.of(result).budget(budget)))
 
     def _optimize(self) -> dict[str, Any]:
         if self._restart:

@@ -20,7 +20,8 @@ def initial_controls(problem: Problem, initial: float | Path | None) -> Floats:
     """The flat controls that the key `initial` stands for."""
     if initial is None or isinstance(initial, int | float):
         return problem.pack(initial)
-    given = from_root(problem.comm, lambda: read_controls(Path(initial), problem.controls))
+    grids = {name: given.grid for name, given in problem._first.program.controls.items()}
+    given = from_root(problem.comm, lambda: read_controls(Path(initial), problem.controls, grids))
     try:
         return problem.pack(given)
     except InputError as error:
@@ -37,14 +38,16 @@ def identify(problem: Problem, settings: Settings) -> dict[str, str]:
     return from_root(problem.comm, own) | problem.signature()
 
 
-def saved_iterate(
-    family: Family, folder: Path, identity: dict[str, str], verb: str
-) -> Restart | None:
+def saved_iterate(family: Family, folder: Path, settings: Settings, verb: str) -> Restart | None:
     """The restart file in `folder`, if there is one. That of another problem is refused."""
     path = folder / RESTART
     restart = from_root(family.given.comm, lambda: read_restart(path) if path.exists() else None)
     if restart is None:
         return None
+    identity = identify(family.given, settings)
+    for key in keys(settings):  # The script may have gained keys, which stand at their defaults.
+        if key.name not in restart.identity and getattr(settings, key.name) == key.default:
+            identity.pop(key.name, None)
     if differences := restart.differences(identity) or _change_in_cost(family, restart.result):
         raise InputError(
             f"cannot {verb}: {folder} holds a different problem. It differs in "

@@ -10,6 +10,11 @@ from fbcontrol.domain.crossing import find_crossing
 from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import TangleError, position
 
+_ADVICE = (
+    "If a phase runs out there, end the run with m.stop_when a little before its volume is 0. "
+    "Otherwise take a smaller dt, a gentler control, or a higher threshold for remeshing."
+)
+
 
 @dataclass(frozen=True)
 class Health:
@@ -60,7 +65,7 @@ class Watch:
         self._domain.comm.Allreduce(MPI.IN_PLACE, sums)
         return sums[1:] / sums[0] ** (dim - 1)
 
-    def inspect(self, when: str) -> Health:
+    def inspect(self, when: str, advice: str | None = None) -> Health:
         """Measure the mesh. Raises on all ranks if a cell has inverted or boundaries cross."""
         domain = self._domain
         quality, sizes = domain.shape()
@@ -73,8 +78,7 @@ class Watch:
             places = domain.comm.allgather(domain.points[cells].mean(axis=1)[:1])
             raise TangleError(
                 f"The mesh tangled {when}: a cell inverted at {position(np.vstack(places)[0])}. "
-                "If a phase runs out there, end the run before that with m.stop_when. Otherwise "
-                "take a smaller dt, a gentler control, or a higher threshold for remeshing."
+                + (advice or _ADVICE)
             )
         if (place := self._crossing(outline := self._outline())) is not None:
             raise TangleError(

@@ -76,7 +76,10 @@ class Program:
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(f"{name!r} is no name. Give one line of text as the first argument.")
         if name in self._names:
-            raise InputError(f"The name {name!r} is used twice. Give each thing its own.")
+            raise InputError(
+                f"The name {name!r} is used twice. Give each thing its own, and mind those that "
+                "ready-made physics take for their fields."
+            )
         self._names.add(name)
         return name
 

@@ -138,6 +138,8 @@ class Timeline:
             _check_count(steps)
             assert dt is not None and steps is not None
             until = start + steps * dt
+        if is_number(until) and until == np.inf:
+            raise InputError("until= must be finite. With m.stop_when, give a time well beyond it.")
         if not (is_number(until) and start < until < np.inf):
             raise InputError(f"The run starts at t = {start:g}, so it cannot end at {until!r}.")
         span = float(until - start)

@@ -194,7 +194,7 @@ class Optimisation:
         levelled = state.gradient_norm * state.step_length <= np.sqrt(tolerance) * cost
         costs, scale = self._history["cost"][-PATIENCE:], self._cost_scale()
         creeps = len(costs) == PATIENCE and np.ptp(costs) <= tolerance / 100 * scale
-        return levelled or creeps or cost <= tolerance**2 * scale
+        return bool(levelled or creeps or cost <= tolerance**2 * scale)
 
     def _is_lost_in_round_off(self) -> bool:
         """Whether neither the cost nor the gradient norm has fallen for many iterations."""

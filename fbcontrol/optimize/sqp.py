@@ -53,7 +53,7 @@ class Sqp(Method):
             return None
 
         # From an infeasible start, the multipliers only reflect the guess at the curvature.
-        restores = is_first and any(self._violations(self._values(before)))
+        restores = is_first and any(self._is_violated(before))
         if (step := self._search(program, solution, restores)) is None:
             return None
         s, arrival = step.point.controls - before.controls, step.derivative
@@ -113,6 +113,10 @@ class Sqp(Method):
     def _violations(self, values: np.ndarray) -> np.ndarray:
         return self._largest(values - np.clip(values, *self._limits()))
 
+    def _is_violated(self, point: Point) -> np.ndarray:
+        scales = np.array([penalty.scale for penalty in self.objective.penalties.values()])
+        return self._violations(self._values(point)) > FEASIBILITY * scales
+
     def _slopes(self, A: np.ndarray) -> np.ndarray:
         """For each constraint, the most by which a step of unit length can change a value."""
         return self._largest(np.sqrt(np.vecdot(A, np.linalg.solve(self._gram, A.T).T)))
@@ -160,8 +164,7 @@ class Sqp(Method):
         wanted = 2 * np.bincount(program.groups, np.abs(multipliers), len(violations))
         prices, weight = np.maximum(wanted, (state.prices + wanted) / 2), 1.0
         if restores:
-            scales = np.array([penalty.scale for penalty in objective.penalties.values()])
-            prices, weight = (violations > 0) / np.maximum(violations, scales), 0.0
+            prices, weight = self._is_violated(start) / (violations + (violations == 0)), 0.0
         gain = prices @ (violations - self._violations(values + A @ d))
         slope = weight * (program.gradient @ d) - gain
         noise = ROUND_OFF * (weight * abs(start.cost) + prices @ self._largest(values))
@@ -182,8 +185,10 @@ class Sqp(Method):
             except RunError:
                 t, blocked, corrected = (0.3 if trial < 2 else 0.06) * t, True, None
                 continue
-            is_bent = trial == 0 and change - (worsening + gain) <= ARMIJO * slope
-            if is_bent and (again := program.solve(self._values(point) - A @ d)):
+            # The correction is tried if the constraints' curvature alone spoils the step.
+            shifted = self._values(point) - A @ d
+            hope = weight * (point.cost - start.cost + multipliers @ (shifted - values)) - gain
+            if trial == 0 and hope <= ARMIJO * slope and (again := program.solve(shifted)):
                 corrected = again.step
                 continue
             least = -slope * t / (2 * (change - slope * t))
@@ -222,7 +227,6 @@ class Sqp(Method):
             self._jacobian = None
 
         then, now = self._violations(old), self._violations(new)
-        scales = np.array([penalty.scale for penalty in self.objective.penalties.values()])
-        stayed = ((now > FEASIBILITY * scales) & (np.abs(now - then) < 0.01 * then)).any()
+        stayed = (self._is_violated(step.point) & (np.abs(now - then) < 0.01 * then)).any()
         state.round_steps = state.round_steps + 1 if stayed and not step.blocked else 0
         self.is_hopeless = state.round_steps >= PATIENCE

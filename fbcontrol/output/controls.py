@@ -14,9 +14,10 @@ from fbcontrol.files.columns import Table
 from fbcontrol.files.tables import read_table
 from fbcontrol.files.time_column import find_time, read_times, timing_of
 from fbcontrol.files.time_parts import find_parts
-from fbcontrol.model.controls import Control, stretched
-from fbcontrol.output.folder import CONTROL_POINTS, CONTROLS, CONTROLS_TABLE, load
+from fbcontrol.model.controls import Control, TimeGrid, stretched
+from fbcontrol.output.folder import CONTROL_POINTS, CONTROL_TIMES, CONTROLS, CONTROLS_TABLE, load
 from fbcontrol.output.records import TIME, column_names, distinct_names, write_columns
+from fbcontrol.output.resampling import resampled
 
 
 def write_controls(
@@ -26,6 +27,8 @@ def write_controls(
     if not controls:
         return
     write_arrays(folder / CONTROLS, values)
+    if levels := {name: c.times for name, c in controls.items() if c.times is not None}:
+        write_arrays(folder / CONTROL_TIMES, levels)
     controls = stretched(controls, values)
     if points := {name: c.points for name, c in controls.items() if c.points is not None}:
         write_arrays(folder / CONTROL_POINTS, points)
@@ -40,8 +43,13 @@ def write_controls(
     write_columns(folder / CONTROLS_TABLE, TIME, times, arrays)
 
 
-def read_controls(path: Path, controls: Mapping[str, Control]) -> dict[str, Floats]:
-    """Some or all of the controls, from a result folder, an .npz file or a table."""
+def read_controls(
+    path: Path, controls: Mapping[str, Control], grids: Mapping[str, TimeGrid] | None = None
+) -> dict[str, Floats]:
+    """Some or all of the controls, from a result folder, an .npz file or a table.
+
+    With their `grids` in time, those of a folder may be from another mesh and other steps.
+    """
     if not path.exists():
         raise InputError(f"initial must be a number or a file, and there is no file {path}.")
     if not path.is_dir() and path.suffix.lower() != ".npz":
@@ -49,7 +57,7 @@ def read_controls(path: Path, controls: Mapping[str, Control]) -> dict[str, Floa
     values = load(path).controls if path.is_dir() else read_arrays(path)
     if not values or any(array.dtype.kind not in "fiu" for array in values.values()):
         raise InputError(f"{path} holds no controls: they are arrays of real numbers, by name.")
-    return values
+    return resampled(path, values, controls, grids) if grids and path.is_dir() else values
 
 
 def _from_table(path: Path, controls: Mapping[str, Control]) -> dict[str, Floats]:

@@ -20,6 +20,7 @@ RESTART = "restart.npz"
 CONTROLS = "controls.npz"
 CONTROLS_TABLE = "controls.csv"
 CONTROL_POINTS = "control_points.npz"
+CONTROL_TIMES = "control_times.npz"
 DERIVATIVE = "derivative.npz"
 HISTORY_TABLE = "history.csv"
 OBSERVABLES = "observables.npz"
@@ -29,8 +30,9 @@ SERIES = "series"
 """The folder of all frames, and the name of the run that the summary describes."""
 
 _FILES = (
-    *(CONTROLS, CONTROLS_TABLE, CONTROL_POINTS, DERIVATIVE, HISTORY_TABLE, OBSERVABLES),
-    *(OBSERVABLES_TABLE, FIGURES, f"{SERIES}.pvd", "history.png", "snapshots.png", "animation.gif"),
+    *(CONTROLS, CONTROLS_TABLE, CONTROL_POINTS, CONTROL_TIMES, DERIVATIVE, HISTORY_TABLE),
+    *(OBSERVABLES, OBSERVABLES_TABLE),
+    *(FIGURES, f"{SERIES}.pvd", "history.png", "snapshots.png", "animation.gif"),
 )
 
 

@@ -58,16 +58,28 @@ def minimize(
 
 @dataclass(frozen=True)
 class Rung:
-    """A level of an optimisation: 0 for the problem as given, and negative for coarser ones."""
+    """A level of an optimisation.
+
+    Attributes:
+        level: 0 for the problem as given, and negative for coarser ones.
+        spent: The evaluations on the levels before it.
+    """
 
     level: int = 0
     halvings: Halvings = Halvings()  # noqa: RUF009
+    spent: int = 0
 
     @classmethod
     def of(cls, result: Result) -> "Rung":
         """Where a result was found."""
-        level, space, time = map(int, result.state.get("rung", (0, 0, 0)))
-        return cls(level, Halvings(space, time))
+        level, space, time, spent = map(int, result.state.get("rung", np.zeros(4)))
+        return cls(level, Halvings(space, time), spent)
+
+    def budget(self, evaluations: int) -> int:
+        """The count of evaluations at which it ends, for this `max_evaluations`."""
+        if self.level < 0:
+            return self.spent + int(SHARE * (evaluations - self.spent - 1))
+        return evaluations + (self.spent if self.level else 0)
 
 
 class Ladder:
@@ -148,7 +160,7 @@ class Ladder:
                 return result
 
     def _resume(self, result: Result) -> Result:
-        run = self._optimisation(self._problem, self._rung, result)
+        run = self._optimisation(self._problem, self._rung)
         run.resume(result)
         return self._complete(run)
 
@@ -156,10 +168,11 @@ class Ladder:
         """Begin a level, from the result of the one before or else from the initial controls."""
         if result:
             self._family.tidy(self._problem)
+            rung = replace(rung, spent=result.evaluations)
         try:
             problem = self._family.at(rung.halvings)
             self._options.check(problem)
-            run = self._optimisation(problem, rung, result)
+            run = self._optimisation(problem, rung)
             if result:
                 from fbcontrol.studies.handover import handed_over
 
@@ -185,28 +198,14 @@ class Ladder:
 
         return Carrier(given._first, problem._first).controls(given.pack(initial))
 
-    def _optimisation(self, problem: Problem, rung: Rung, result: Result | None) -> Optimisation:
-        budget, callback = self._options.max_evaluations, self._options.callback
-        spent = 0
-        if result:
-            spent = result.evaluations
-            if rung.level and rung.level == Rung.of(result).level:  # It is resumed.
-                history = result.history
-                spent = int(history["evaluations"][history["level"] < rung.level].max(initial=0))
-        if rung.level > 0:
-            budget += spent
-        elif rung.level < 0:
-            budget = spent + int(SHARE * (budget - spent - 1))
-
+    def _optimisation(self, problem: Problem, rung: Rung) -> Optimisation:
         def show(iterate: Result) -> None:
-            if callback:
-                callback(self._labelled(iterate))
+            if self._options.callback:
+                self._options.callback(self._labelled(iterate))
 
-        return Optimisation(
-            problem,
-            replace(self._options, max_evaluations=budget, callback=callback and show),
-            rung.level,
-        )
+        budget = rung.budget(self._options.max_evaluations)
+        options = replace(self._options, max_evaluations=budget, callback=show)
+        return Optimisation(problem, options, rung.level)
 
     def _complete(self, run: Optimisation) -> Result:
         if self._rung.level >= 0:
@@ -215,7 +214,7 @@ class Ladder:
             return self._labelled(run.complete(_has_levelled))
 
     def _labelled(self, result: Result) -> Result:
-        rung = np.array([self._rung.level, *self._rung.halvings])
+        rung = np.array([self._rung.level, *self._rung.halvings, self._rung.spent])
         return replace(
             result,
             state=result.state | {"rung": rung, "refine": np.array(self._refine)},

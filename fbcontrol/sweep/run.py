@@ -25,6 +25,8 @@ from fbcontrol.sweep.step import CutStep, Frames, Step
 type Progress = Callable[[str, int, int], None]
 """Told the name of a sweep, the steps done, and the steps in all."""
 
+_FIRST_SHAPE = "Make the move in m.at_start smaller or smoother."
+
 _SLACK = 1.25
 """A held plan is stale once the mesh passes a threshold by this factor."""
 
@@ -225,7 +227,7 @@ class Run:
     def _inspect(self, segment: Segment, tick: Tick, stage: Stage) -> None:
         if segment.program.positions in stage.writes:
             when = f"in step {tick.step} (t = {self.time(tick):g})"
-            self._health = segment.watch.inspect(when)
+            self._health = segment.watch.inspect(when, None if tick.step else _FIRST_SHAPE)
 
     def _finish(self, segment: Segment, tick: Tick) -> None:
         self._measured, self.min_quality = tick.step, min(self.min_quality, self._health.quality)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from stefan_reference import TABLE
 
 import fbcontrol as fb
-from fbcontrol.cli import command, examples, job
+from fbcontrol.cli import command, examples
 from fbcontrol.files.tables import read_table
 from fbcontrol.output.progress import Reporter
 from fbcontrol.sweep.evaluation import Evaluation
@@ -75,12 +75,16 @@ def test_an_energy_budget_is_met_and_has_a_multiplier(tmp_path):
     assert report["violation"] < 0.02 and report["multiplier"][0] > 0
 
 
-def test_an_infeasible_problem_exits_with_1_and_keeps_its_results(tmp_path, monkeypatch):
-    def infeasible(*arguments, **options):
-        return replace(fb.minimize(*arguments, **options), status="infeasible")
+def test_an_infeasible_problem_exits_with_1_and_keeps_its_results(tmp_path):
+    def describe(m):
+        c = m.control("c", time="constant", lower=0, upper=1)
+        m.constrain("beyond", c, lower=2)
+        m.final_cost(c)
 
-    monkeypatch.setattr(job, "minimize", infeasible)
-    assert stefan_main(tmp_path, "--max-evaluations", 2) == 1
+    def case(settings):
+        return fb.Case(settings.problem(describe, stefan.squares(2)))
+
+    assert stefan_main(tmp_path, case=case) == 1
     assert summary(tmp_path)["status"] == "infeasible" and (tmp_path / "controls.csv").exists()
 
 

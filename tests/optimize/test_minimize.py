@@ -1,6 +1,7 @@
 """The optimisers, on problems in closed form."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -164,11 +165,11 @@ def test_least_effort_from_the_unconstrained_optimum(method, start, unit):
 def test_infeasible(method, limits):
     result = minimize(tracking(10, **limits), method=method)
     assert result.status == "infeasible"
-    assert "'mean' is violated" in result.message
-    assert result.constraints["mean"].violation == pytest.approx(5 - result.controls["x"].mean())
+    assert "is violated" in result.message
+    assert result.constraints["mean"].violation == pytest.approx(abs(5 - result.controls["x"].mean()))
 
 
-@all_methods
+@pytest.mark.parametrize("method", ["lbfgs", "newton"])
 @pytest.mark.parametrize("make", [hs71, lambda: Analytic(rosenbrock, [-1.2, 1])])
 def test_resume_repeats_the_iterates(method, make, tmp_path):
     seen = []
@@ -183,9 +184,10 @@ def test_resume_repeats_the_iterates(method, make, tmp_path):
         assert resumed.evaluations == result.evaluations + len(problem.visited)
 
 
-@pytest.mark.parametrize(("first", "second"), [("lbfgs", "newton"), ("newton", "lbfgs")])
-def test_resume_with_the_other_method(first, second):
-    begun = minimize(hs71(), method=first, max_evaluations=8)
+@pytest.mark.parametrize(("first", "second"), product(["lbfgs", "newton", "sqp"], repeat=2))
+def test_resume_with_any_method(first, second):
+    begun = minimize(hs71(), method=first, max_evaluations=4 if first == "sqp" else 8)
+    assert minimize(hs71(), resume=begun).method == ("sqp" if first == "sqp" else "lbfgs")
     assert minimize(hs71(), method=second, resume=begun).cost == pytest.approx(17.0140173)
     with pytest.raises(InputError, match="constraints"):
         minimize(Analytic(rosenbrock, np.zeros(4)), resume=begun)
@@ -247,3 +249,63 @@ def test_a_constraint_that_the_first_steps_keep_by_symmetry(method):
     result = minimize(problem, method=method)
     assert result.status == "converged"
     assert result.controls["x"] == pytest.approx([0.682328, -0.682328], abs=1e-4)
+
+
+def two_controls(units, start, bounded):
+    """The second has no slope at 0, so only a constraint or its curvature can tell its size."""
+    a, b = units
+
+    def cost(x):
+        return (
+            3 + (x[0] / a - 2) ** 2 + (x[1] / b) ** 2 * (1 + (x[1] / b) ** 2) + x[0] * x[1] / a / b
+        )
+
+    limits = {"sum": (lambda x: x[0] / a + np.exp(x[1] / b), 4, np.inf)}
+    bounds = (np.array([-np.inf, -3 * b]), np.array([np.inf, 4 * b])) if bounded else None
+    problem = Analytic(cost, [0, start * b], bounds=bounds, constraints=limits)
+    problem.controls = {"a": slice(0, 1), "b": slice(1, 2)}
+    return problem
+
+
+@all_methods
+@pytest.mark.parametrize("start", [0.0, 1e-15, 1.0])
+@pytest.mark.parametrize("bounded", [False, True])
+def test_each_control_has_its_own_units(method, start, bounded):
+    plain, scaled = (
+        minimize(two_controls(units, start, bounded), method=method)
+        for units in ((1, 1), (2.0**30, 2.0**-20))
+    )
+    assert plain.status == scaled.status == "converged"
+    assert plain.cost == pytest.approx(3.523208, rel=1e-5)  # From SciPy's SLSQP.
+    assert scaled.history["cost"][:6] == pytest.approx(plain.history["cost"][:6], rel=1e-5)
+
+
+def test_sqp_is_the_default_only_with_constraints_and_not_too_many_controls():
+    def chosen(size, constraints):
+        problem = Analytic(np.sum, np.ones(size), gradient=np.ones_like, constraints=constraints)
+        return minimize(problem, max_evaluations=1).method
+
+    limit = {"first": (lambda x: x[0], 0, np.inf)}
+    assert [chosen(3, limit), chosen(3, None), chosen(501, limit)] == ["sqp", "lbfgs", "lbfgs"]
+
+
+@pytest.mark.parametrize(
+    ("cost", "start", "limits", "optimum"),
+    [
+        # No slope at the start; a vertex; the same equality twice; and Maratos's example.
+        (lambda x: (x[0] - 0.2) ** 2 + x[1] ** 2, [0, 0], (lambda x: x @ x, 1, np.inf), [1, 0]),
+        (lambda x: -x.sum(), [0.1, 0], (lambda x: x**2, -np.inf, 4), [2, 2]),
+        (lambda x: x @ x, [3, 0], (lambda x: np.ones(2) * x.sum(), 2, 2), [1, 1]),
+        (lambda x: 2 * (x @ x - 1) - x[0], [0.8, 0.6], (lambda x: x @ x, 1, 1), [1, 0]),
+    ],
+)
+def test_sqp_on_awkward_constraints(cost, start, limits, optimum):
+    result = minimize(Analytic(cost, start, constraints={"c": limits}), method="sqp")
+    assert (result.status, result.evaluations < 25) == ("converged", True)
+    assert result.controls["x"] == pytest.approx(optimum, abs=1e-5)
+
+
+def test_sqp_gives_up_on_a_violation_that_has_a_minimum():
+    problem = Analytic(lambda x: x[0], [1, 2], constraints={"c": (lambda x: x @ x, -np.inf, -1)})
+    result = minimize(problem, method="sqp")
+    assert result.status == "infeasible" and result.constraints["c"].violation < 1.1

@@ -6,6 +6,10 @@ from record import RELEASES, recorded
 
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
+# A default may come to choose for itself. Each such choice solves the same problem to the same
+# tolerance, the old one can still be named, and a stored run goes on with the one that it had.
+CHOOSES = {("method", "'lbfgs'"): "'auto'"}
+
 POSITIONAL = {"POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"}
 
 
@@ -21,7 +25,7 @@ def breaks(old, new):
             yield f"{name} is gone"
         elif kind in POSITIONAL and by_place[place : place + 1] != [now]:
             yield f"{name} has moved"
-        elif default not in (None, by_name[now][1]):
+        elif default is not None and by_name[now][1] not in (default, CHOOSES.get((name, default))):
             yield f"the default of {name} was {default}"
     for name, kind, default in new:
         if name not in taken and default is None and not kind.startswith("VAR_"):

@@ -212,3 +212,18 @@ def test_a_tank_warns_of_a_step_that_its_gravity_waves_do_not_bear(dt, warns, re
 
     run = fb.Problem(describe, box(), dt=dt, steps=1, scheme="bdf2").simulate()
     assert ["gravity waves" in text for text in run.warnings] == [True] * warns
+
+
+def test_a_step_after_a_tiny_one_loses_no_accuracy():
+    from time_cases import moment, slab
+
+    def thickness(levels):
+        problem = fb.Problem(
+            lambda m: moment(m, 1 + m.t), slab(8, 0.5), times=levels, scheme="bdf2"
+        )
+        return problem.simulate().volume
+
+    levels = np.linspace(0, 1, 41)
+    assert thickness(np.union1d(levels, [0.5 + 1e-10])) == pytest.approx(
+        thickness(levels), rel=2e-4
+    )
