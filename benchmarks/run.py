@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -20,6 +20,9 @@ sys.path.insert(0, str(HERE.parent / "scripts"))
 from launcher import python_on  # noqa: E402
 
 RELATIONS = {"≥": operator.ge, "≤": operator.le}
+
+LEAST_COST = 0.0048296364  # Of the ellipse at N = 128.
+PEER_EVALUATIONS = 80  # SciPy's L-BFGS-B, the peers' default, takes so many to come within 1%.
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ def output_of(*command: object) -> str:
 
 
 @cache
-def ours(workload: str, ranks: int = 1, **arguments: float) -> dict[str, float]:
+def ours(workload: str, ranks: int = 1, **arguments: object) -> dict[str, float]:
     command = *python_on(ranks), HERE / "workloads.py", workload, json.dumps(arguments)
     return json.loads(output_of(*command).splitlines()[-1])
 
@@ -82,6 +85,11 @@ def against_peers(peers: list[list[str]]) -> Iterator[Row]:
         yield ratio(
             f"cost + gradient, N = {n}: {name} / fbcontrol", best, own["total"], "≥", target
         )
+        if n == 128:
+            ours("optimum", n=32, levels=2, least=1)  # Fills the compiler's cache.
+            found = ours("optimum", n=n, levels=4, least=LEAST_COST)["seconds"]
+            measure = f"time to within 1% of the optimum, N = {n}: {name} / fbcontrol"
+            yield ratio(measure, PEER_EVALUATIONS * best, found, "≥", 30)
         for peer in (peer for peer in theirs if "t_hessian" in peer):
             measure = f"Hessian action, N = {n}: {peer['peer']} / fbcontrol"
             yield ratio(measure, min(peer["t_hessian"]), own["hessian"], "≥", 4)
@@ -94,6 +102,17 @@ def adjoint() -> Iterator[Row]:
     }
     for name, run in runs.items():
         yield ratio(f"adjoint / forward, {name}", run["adjoint"], run["forward"], "≤", 0.8)
+
+
+def constraints() -> Iterator[Row]:
+    for demo in ("sloshing", "drying"):
+        sqp, other = (ours("constrained", demo=demo, method=name) for name in ("sqp", "lbfgs"))
+        row = ratio(
+            f"SQP / augmented Lagrangian, {demo}", sqp["seconds"], other["seconds"], "≤", 0.5
+        )
+        counts = f"{sqp['evaluations']} and {other['evaluations']} evaluations"
+        costs = f"costs {sqp['cost']:.4g} and {other['cost']:.4g}"
+        yield replace(row, detail=f"{row.detail}; {counts}; {costs}")
 
 
 def ranks() -> Iterator[Row]:
@@ -150,7 +169,7 @@ def start() -> Iterator[Row]:
 
 
 def main() -> None:
-    groups = adjoint, ranks, steps, cells, checkpoints, growth, remeshes, start
+    groups = adjoint, constraints, ranks, steps, cells, checkpoints, growth, remeshes, start
     own = {group.__name__: group for group in groups}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", choices=["peers", *own], help="default: all")

@@ -4,6 +4,8 @@ import json
 import resource
 import sys
 import time
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -106,7 +108,36 @@ def remeshed(remeshes: int, memory: float) -> dict:
     return {"megabytes": peak_megabytes()}
 
 
+def optimum(n: int, levels: int, least: float) -> dict:
+    """The time from the start of the ellipse's optimisation until it is within 1% of `least`."""
+    import stefan as demo
+
+    def stop_if_near(result: fb.Result) -> None:
+        if result.problem is None and result.cost <= 1.01 * least:
+            raise StopIteration
+
+    settings = demo.Settings(structured=n, b=0.6, alpha=1, regularization=1e-5)
+    start = time.perf_counter()
+    with suppress(StopIteration):
+        problem = demo.case(settings).problem
+        fb.minimize(problem, levels=levels, max_evaluations=400, callback=stop_if_near)
+        sys.exit("The optimisation ended above its known least cost.")
+    return {"seconds": time.perf_counter() - start}
+
+
+def constrained(demo: str, method: str) -> dict:
+    """A demo's optimisation, with its forms compiled beforehand."""
+    script = import_module(demo)
+    case = script.case(script.Settings())
+    fb.minimize(case.problem, method=method, max_evaluations=3)
+    options = {"max_evaluations": case.max_evaluations, "tolerance": case.tolerance}
+    result, seconds = timed(lambda: fb.minimize(case.problem, method=method, **options))
+    return {"seconds": seconds, "cost": result.cost, "evaluations": result.evaluations}
+
+
 WORKLOADS = {
+    "optimum": optimum,
+    "constrained": constrained,
     "stefan": lambda n, repeat, hessian=False, **o: sweeps(stefan(n, **o), repeat, hessian),
     "stefan3d": lambda n, steps, repeat: sweeps(stefan3d(n, steps), repeat),
     "tank": lambda repeat: sweeps(tank(), repeat),

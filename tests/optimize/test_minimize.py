@@ -166,7 +166,9 @@ def test_infeasible(method, limits):
     result = minimize(tracking(10, **limits), method=method)
     assert result.status == "infeasible"
     assert "is violated" in result.message
-    assert result.constraints["mean"].violation == pytest.approx(abs(5 - result.controls["x"].mean()))
+    assert result.constraints["mean"].violation == pytest.approx(
+        abs(5 - result.controls["x"].mean())
+    )
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])

@@ -50,9 +50,7 @@ def test_multipliers_are_handed_on_in_space_and_time(method):
     seen = []
     options = {"method": method, "tolerance": 1e-2, "callback": seen.append}
     fb.minimize(rod(8, 64, limit=0.5), levels=2, max_evaluations=30, **options)
-    last, first = next(
-        (a, b) for a, b in pairwise(seen) if a.problem and not b.problem
-    )
+    last, first = next((a, b) for a, b in pairwise(seen) if a.problem and not b.problem)
     assert (last.problem.steps, last.problem.domain.num_cells) == (32, 4)
     old, new = (r.state["constraint0_multiplier"] for r in (last, first))
     assert (old.size, new.size) == (32 * 5, 64 * 9) and new.sum() == pytest.approx(old.sum())
