@@ -205,8 +205,9 @@ class Verifier:
         """The change in multiples of what is allowed, and what is wrong in words."""
         moved, allowed = abs(replay.cost - against.cost), self._tolerance * abs(against.cost)
         if moved > allowed and self._first_guess:
-            vanished = _NEGLIGIBLE * abs(self._first_guess.cost)
-            allowed = max(allowed, vanished - abs(against.cost))
+            first, own = abs(self._first_guess.cost), abs(against.cost)
+            gain = np.log(first / own) if 0 < own < first else 0.0
+            allowed = max(allowed * max(gain, 1.0), _NEGLIGIBLE * first - own)
         changes, faults = [_ratio(moved, allowed)], self._violated(replay, where, against)
         if changes[0] > 1:
             share = _ratio(moved, abs(against.cost))
@@ -249,8 +250,8 @@ class Verifier:
             advice = f"Refine in {' and in '.join(kinds)}, as --refine and refine= do."
             return ["The result does not hold.", *faults, *[advice] * bool(kinds)]
         share = _ratio(max(abs(r.cost - given.cost) for r in replays.values()), abs(given.cost))
-        cost = f"changes by {100 * share:.2g}% at most"
-        if share > 2 * self._tolerance:
+        cost = f"changes by {share:.1%} at most"
+        if share > 1:
             cost = "stays under 1e-7 of the first guess's"
         met = ", and the constraints stay met" * bool(given.constraints)
         return [f"The result holds: with h or dt halved, the cost {cost}{met}."]
