@@ -15,6 +15,7 @@ class Analytic:
     """Minimise cost(x); `constraints` maps names to (function, lower, upper)."""
 
     remesh = 0.0
+    units = 1.0
 
     def __init__(self, cost, initial, *, gradient=None, gram=None, bounds=None, constraints=None):
         self.function = cost
@@ -71,8 +72,8 @@ class Run:
 
     def hessian(self, direction, weights=None, curvatures=None):
         self._revisit()
-        x = self.controls
-        h = 1e-5 * (np.abs(x).max() or 1.0) / np.abs(direction).max()
+        x, units = self.controls, self.problem.units
+        h = 1e-5 * (np.abs(x / units).max() or 1.0) / np.abs(direction / units).max()
         ahead, behind = (self._derivative(x + t * direction, weights) for t in (h, -h))
         action = (ahead - behind) / (2 * h)
         for name, curvature in (curvatures or {}).items():

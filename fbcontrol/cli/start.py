@@ -4,12 +4,14 @@ import hashlib
 import math
 from pathlib import Path
 
+import numpy as np
+
 from fbcontrol.arrays import Floats
 from fbcontrol.cli.settings import Settings, keys
-from fbcontrol.errors import InputError, RunError, from_root
+from fbcontrol.errors import InputError, RunError, from_root, on_root, warn
 from fbcontrol.optimize.result import Result
 from fbcontrol.output.controls import read_controls
-from fbcontrol.output.folder import RESTART
+from fbcontrol.output.folder import RESTART, load
 from fbcontrol.output.restart import Restart, read_restart
 from fbcontrol.studies.family import Family
 from fbcontrol.studies.levels import Rung
@@ -22,10 +24,19 @@ def initial_controls(problem: Problem, initial: float | Path | None) -> Floats:
         return problem.pack(initial)
     grids = {name: given.grid for name, given in problem._first.program.controls.items()}
     given = from_root(problem.comm, lambda: read_controls(Path(initial), problem.controls, grids))
+    on_root(problem.comm, lambda: _warn_if_refined(Path(initial), problem))
     try:
         return problem.pack(given)
     except InputError as error:
         raise InputError(f"{initial}: {error}") from error
+
+
+def _warn_if_refined(path: Path, problem: Problem) -> None:
+    summary = load(path).summary if path.is_dir() else {}
+    if summary.get("level", 0) > 0:
+        cells = summary.get("verification", {}).get("given", {}).get("cells", 0)
+        if problem.domain.num_cells < cells or (problem.steps or np.inf) < summary["steps"]:
+            warn(f"{path} was refined, and this run is coarser. The action verify repeats its own.")
 
 
 def identify(problem: Problem, settings: Settings) -> dict[str, str]:

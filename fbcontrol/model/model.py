@@ -348,6 +348,11 @@ class Model:
             on: The subdomain or boundary whose nodes are limited. Default: all nodes.
         """
         program, where = self._program, f"The constraint {name!r}"
+        if any(isinstance(limit, ufl.classes.Expr) for limit in (lower, upper)):
+            raise InputError(
+                f"{where} needs numbers as limits. Take a symbol from the value instead: "
+                "m.constrain(name, value - limit, upper=0)."
+            )
         check_limits(lower, upper, f"the constraint {name!r}")
         if when not in ("final", "always", "integrated") or (lower, upper) == (-np.inf, np.inf):
             raise InputError(f'{where} needs a limit, and when="final", "always" or "integrated".')

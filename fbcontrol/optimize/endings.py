@@ -6,6 +6,7 @@ from fbcontrol.errors import TangleError
 from fbcontrol.optimize.linesearch import Step
 from fbcontrol.optimize.objective import EventMissedError, Objective
 from fbcontrol.optimize.state import State
+from fbcontrol.remesh import REMESHABLE
 from fbcontrol.sweep.evaluation import Evaluation
 
 WINDOW = 5  # So many steps show whether failing runs hold the optimiser up.
@@ -36,19 +37,23 @@ def is_cornered(state: State, first_cost: float) -> bool:
 def message(status: str, state: State, objective: Objective) -> str:
     """The reason for a status. Where more evaluations would not help, it names what would."""
     run, obstacle, blocked = state.point.evaluation, objective.obstacle, state.recent[:, 0]
-    if status in ("running", "converged") or not isinstance(run, Evaluation):
+    if status == "running" or not isinstance(run, Evaluation):
         return MESSAGES[status]
     opening = "The evaluations are used up. " * (status == "max_evaluations")
     if run._instability:
         return opening + run._instability
+    if status == "converged":
+        return MESSAGES[status]
     is_held_up = blocked.sum() > WINDOW / 2 or (status == "stalled" and blocked[-2:].any())
     is_flat = run.min_quality < FLAT * objective.problem.domain.min_quality()
     if is_flat or (is_held_up and isinstance(obstacle, TangleError)):
-        remedy = "Remesh sooner" if objective.problem.remesh else "Turn on remeshing"
+        problem, remedy = objective.problem, "Take"
+        if problem.remesh or (problem.domain.cell_type, problem.domain.degree) in REMESHABLE:
+            remedy = "Remesh sooner, take" if problem.remesh else "Turn on remeshing, take"
         trial = f" In a trial: {str(obstacle).partition('. ')[0]}." if is_held_up else ""
         return (
             f"{opening}The cost falls only where the mesh is about to tangle, so these controls "
-            f"are no optimum. {remedy}, take shorter steps, or hold the controls back with bounds, "
+            f"are no optimum. {remedy} shorter steps, or hold the controls back with bounds, "
             f"a cost or a constraint.{trial}"
         )
     if is_held_up and isinstance(obstacle, EventMissedError):

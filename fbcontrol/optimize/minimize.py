@@ -26,6 +26,7 @@ MethodName = Literal["auto", "lbfgs", "newton", "sqp"]
 METHODS = get_args(MethodName)
 
 PATIENCE = 10  # The number of iterations over which progress is judged.
+FRESH_PLANS = 3  # So often it goes on after converging, if a fresh plan violates a constraint.
 
 # "auto" takes SQP up to so many controls, sweeps for a Jacobian, and entries in it.
 SQP_CONTROLS, SQP_SWEEPS, SQP_ENTRIES = 500, 250, 5e6
@@ -71,6 +72,7 @@ class Optimisation:
         self.objective = Objective(problem, options.max_evaluations)
         self._options, self._level, self._began = options, level, time.perf_counter()
         self._history: dict[str, list[float]] = {}
+        self._fresh_plans = 0
 
     def begin(self, state: State, history: History | None = None) -> None:
         """Start at a new point. `history` is that of the problems that led there."""
@@ -123,7 +125,7 @@ class Optimisation:
         start.convert(objective, state, self._name == "sqp")
         method.settle(state.point, state.derivative)
         while not method.is_hopeless:
-            if method.is_stationary() and method.is_feasible() and self._is_settled():
+            if self._is_settled() and self._is_optimum():
                 return "converged"
             if is_enough and is_enough(self._columns()):
                 return "converged"
@@ -134,12 +136,21 @@ class Optimisation:
                     return "stalled"
                 continue
             endings.note(state, None, objective.obstacle is not obstacle)
-            if method.is_stationary() and method.is_feasible():
+            if self._is_optimum():
                 return "converged"
             replanned = state.point.held and self._replan_last()
             if not replanned and not method.recover(self._cost_scale()):
                 break
         return "infeasible" if method.is_hopeless and self._violations() else "stalled"
+
+    def _is_optimum(self) -> bool:
+        """The constraints are to be met on a fresh plan too. After a few tries, that will do."""
+        if not (self._method.is_stationary() and self._method.is_feasible()):
+            return False
+        if not self._state.point.held or not self._try_final_run():
+            return True
+        self._fresh_plans += 1
+        return not self._violations() or self._fresh_plans > FRESH_PLANS
 
     def _accept(self, step: Step) -> None:
         """Bring the plan up to date after a step, and record it."""

@@ -12,6 +12,7 @@ from fbcontrol.errors import InputError, RunError, position
 from fbcontrol.files.blocks import MAX_CELLS
 from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.machine import own_memory
+from fbcontrol.remesh import REMESHABLE
 from fbcontrol.remesh.curves import adapt_curves
 from fbcontrol.remesh.fill import fill
 from fbcontrol.remesh.polish import polish
@@ -35,7 +36,7 @@ _GROWTH = 0.35  # Of the size, per distance from a place that needs small cells.
 
 def require_remeshable(cell_type: str, degree: int) -> None:
     """Raise InputError unless meshes of these cells can be remeshed."""
-    if (cell_type, degree) not in {("triangle", 1), ("triangle", 2), ("tetrahedron", 1)}:
+    if (cell_type, degree) not in REMESHABLE:
         raise InputError(
             f"Remeshing is not available for {cell_type} cells of degree {degree}. "
             "Use triangles of degree 1 or 2 or tetrahedra of degree 1, or set remesh=0."

@@ -182,6 +182,8 @@ class Ladder:
             evaluation = state.point.evaluation
             if rung.halvings.time < 0 and evaluation and evaluation.warnings:
                 raise RunError(evaluation.warnings[0])
+            if rung.level and (instability := getattr(evaluation, "_instability", None)):
+                raise RunError(instability)
         except (InputError, RunError) as error:
             if not rung.level:
                 raise
@@ -244,4 +246,5 @@ def _has_levelled(history: History) -> bool:
 def _where_to_refine(verification: Verification) -> list[int]:
     """In space and in time: 1 where the change is too large, and not small beside the other."""
     changes = [run.change if run else 0.0 for run in (verification.space, verification.time)]
-    return [int(change > 1 and change >= max(changes) / 2) for change in changes]
+    space, time = (int(change > 1 and change >= max(changes) / 2) for change in changes)
+    return [space, max(time, verification.space.halvings if space and verification.space else 0)]

@@ -1,6 +1,7 @@
 """Replay controls with the cells halved and with the steps halved, and say whether they hold."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,8 @@ from fbcontrol.sweep.simulation import Simulation
 
 TOLERANCE = 0.02
 _NEGLIGIBLE = 1e-7  # A cost below this part of the first guess's has vanished.
+_MOST_GAIN = 5.0  # The most by which a cost that has fallen far widens its tolerance.
+_BLOWN_UP = 1e6
 _HALVED = {"space": "h halved", "time": "dt halved"}
 
 
@@ -32,6 +35,7 @@ class Replay:
         constraints: For each, its "least" and "greatest" value and its "violation".
         metrics: The numbers that the caller asked for.
         warnings: Those of the run.
+        halvings: How often the steps were halved. Smaller cells may have needed that.
         change: How far it is from the given run, in multiples of what is allowed.
     """
 
@@ -41,6 +45,7 @@ class Replay:
     constraints: dict[str, dict[str, float]]
     metrics: dict[str, Any]
     warnings: list[str]
+    halvings: int = 0
     change: float = 0.0
 
 
@@ -126,6 +131,7 @@ class Verifier:
         tolerance: float = TOLERANCE,
     ) -> None:
         self._family, self._halvings, self._problem = family, halvings, problem
+        self._reshaping: list[str] = []
         self._controls, self._tolerance = problem._space.pack_alike(controls), tolerance
 
     def verdict(
@@ -150,7 +156,8 @@ class Verifier:
             replays[kind] = replace(replays[kind], change=change)
             faults += fault
         holds = False if faults else None if gaps else True
-        message = " ".join([*self._words(holds, given, replays, faults), *gaps])
+        remarks = [*gaps, *self._reshaping * (holds is False)]
+        message = " ".join([*self._words(holds, given, replays, faults), *remarks])
         return Verification(holds, message, given, replays.get("space"), replays.get("time"))
 
     def _replay(self, kind: str, given: Replay, shorter: Replay | None) -> tuple[Replay, Replay]:
@@ -158,14 +165,12 @@ class Verifier:
         space, time = self._halvings
         if kind == "time":
             return self._run_at(Halvings(space, time + 1)), given
-        try:
-            replay = self._run_at(Halvings(space + 1, time))
-            if shorter is None or len(replay.warnings) <= len(given.warnings):
-                return replay, given
-        except RunError:
-            if shorter is None:
-                raise
-        return self._run_at(Halvings(space + 1, time + 1)), shorter
+        for more in range(2 if shorter else 0):
+            with suppress(RunError):
+                replay = self._run_at(Halvings(space + 1, time + more))
+                if len(replay.warnings) <= len(given.warnings):
+                    return replay, shorter if shorter and more else given
+        return self._run_at(Halvings(space + 1, time + 2 * bool(shorter))), shorter or given
 
     def _run_at(self, halvings: Halvings) -> Replay:
         from fbcontrol.sweep.carrier import Carrier
@@ -177,7 +182,24 @@ class Verifier:
         if ((lower <= self._controls) & (self._controls <= upper)).all():
             controls = controls.clip(*other.bounds)  # Interpolation may overshoot.
         with trial():
-            return self._summary(other, other.simulate(controls))
+            run = other.simulate(controls)
+        for name in self._problem._space.rates(self._controls):  # They are the controls' own.
+            run.constraints[name] = self._run.constraints[name]
+        has_grown = abs(run.cost) > _BLOWN_UP * abs(self._run.cost)
+        if (
+            has_grown
+            and self._first_guess
+            and abs(run.cost) > _BLOWN_UP * abs(self._first_guess.cost) > 0
+        ):
+            raise RunError(f"It blows up, to a cost of {run.cost:.3g}.")
+        swelling = other._setup.domain.volume() / self._problem._setup.domain.volume() - 1
+        if abs(swelling) > self._tolerance / 4:
+            self._reshaping = [
+                f"The finer mesh rounds the boundary, which changes its volume by {swelling:+.1%}. "
+                "If that is not the true shape, give a .geo script or curved cells."
+            ]
+        with trial():
+            return replace(self._summary(other, run), halvings=halvings.time - self._halvings.time)
 
     def _summary(
         self, problem: Problem, run: Simulation, metrics: Mapping[str, Any] | None = None
@@ -205,9 +227,9 @@ class Verifier:
         """The change in multiples of what is allowed, and what is wrong in words."""
         moved, allowed = abs(replay.cost - against.cost), self._tolerance * abs(against.cost)
         if moved > allowed and self._first_guess:
-            first, own = abs(self._first_guess.cost), abs(against.cost)
-            gain = np.log(first / own) if 0 < own < first else 0.0
-            allowed = max(allowed * max(gain, 1.0), _NEGLIGIBLE * first - own)
+            first, last = abs(self._first_guess.cost), abs(against.cost)
+            gain = np.log(first / last) if 0 < last < first else 0.0
+            allowed = max(allowed * np.clip(gain, 1, _MOST_GAIN), _NEGLIGIBLE * first - last)
         changes, faults = [_ratio(moved, allowed)], self._violated(replay, where, against)
         if changes[0] > 1:
             share = _ratio(moved, abs(against.cost))
@@ -217,6 +239,13 @@ class Verifier:
         for name, own in replay.constraints.items():
             worse = own["violation"] - against.constraints[name]["violation"]
             changes.append(_ratio(worse, self._allowed(name, own["violation"])))
+            was, slack = (self._slack(name, run) for run in (against, replay))
+            # A limit that is only just met has shaped the optimum, whatever the cost shows.
+            if was <= self._allowed(name, 0.0) / 10 and slack > 0:
+                changes.append(_ratio(slack - max(was, 0), self._allowed(name, slack, True)))
+                faults += [f"{where}, {name!r} stays {slack:.3g} clear of its limit."] * (
+                    changes[-1] > 1
+                )
         return max(changes), faults
 
     def _violated(self, replay: Replay, where: str, against: Replay | None = None) -> list[str]:
@@ -228,14 +257,19 @@ class Verifier:
             and not (against and against.constraints[name]["violation"] > allowed)
         ]
 
-    def _allowed(self, name: str, violation: float) -> float:
-        """A part of the range of a constraint's values, so that its zero does not matter."""
+    def _slack(self, name: str, replay: Replay) -> float:
+        limits, own = self._problem.constraints[name], replay.constraints[name]
+        return min(own["least"] - limits.lower, limits.upper - own["greatest"])
+
+    def _allowed(self, name: str, distance: float, is_slack: bool = False) -> float:
+        """A part of the range of a constraint's values, so that its zero hardly matters."""
         values, limits = self._run.constraints[name], self._problem.constraints[name]
         size: float = max(np.ptp(values), self._run._swings.get(name, 0.0))
+        most = 0.1 * _magnitude(np.array([limits.lower, limits.upper]))
         if values.size == 1:
-            size = max(size, 0.1 * _magnitude(np.array([limits.lower, limits.upper])))
-        if violation > self._tolerance * size and (first := self._first_guess):
-            size = max(size, np.ptp([*values, *first.constraints[name]]))
+            size = max(size, 5 * most if is_slack else most)
+        if distance > self._tolerance * size and (first := self._first_guess):
+            size = max(size, min(np.ptp([*values, *first.constraints[name]]), most or np.inf))
         return self._tolerance * max(size, 1e-3 * _magnitude(values))
 
     def _words(
@@ -247,14 +281,19 @@ class Verifier:
             kinds = [
                 kind for kind in ("space", "time") if kind in replays and replays[kind].change > 1
             ]
+            helps = bool(kinds) and not self._violated(given, "")
             advice = f"Refine in {' and in '.join(kinds)}, as --refine and refine= do."
-            return ["The result does not hold.", *faults, *[advice] * bool(kinds)]
+            return ["The result does not hold.", *faults, *[advice] * helps]
         share = _ratio(max(abs(r.cost - given.cost) for r in replays.values()), abs(given.cost))
         cost = f"changes by {share:.1%} at most"
         if share > 1:
             cost = "stays under 1e-7 of the first guess's"
-        met = ", and the constraints stay met" * bool(given.constraints)
-        return [f"The result holds: with h or dt halved, the cost {cost}{met}."]
+        words = [f"The result holds: with h or dt halved, the cost {cost}."]
+        for name in given.constraints:
+            worst = max(run.constraints[name]["violation"] for run in (given, *replays.values()))
+            if worst > self._allowed(name, worst) / 100:
+                words.append(f"{name!r} is violated by {worst:.2g} at most.")
+        return words
 
 
 def measured(family: Family, problem: Problem, run: Simulation) -> Mapping[str, Any]:

@@ -28,6 +28,7 @@ def too_late(m):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", ["lbfgs", "newton", "sqp"])
+@pytest.mark.filterwarnings("ignore:The time step")
 def test_a_mesh_that_is_about_to_tangle_is_named(method):
     result = fb.minimize(fb.Problem(squeeze, box(n=8), dt=1, steps=1), method=method)
     assert (result.status, result.evaluations < 40) == ("stalled", True)

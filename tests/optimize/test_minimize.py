@@ -186,7 +186,7 @@ def test_resume_repeats_the_iterates(method, make, tmp_path):
         assert resumed.evaluations == result.evaluations + len(problem.visited)
 
 
-@pytest.mark.parametrize(("first", "second"), product(["lbfgs", "newton", "sqp"], repeat=2))
+@pytest.mark.parametrize(("first", "second"), [*product(["lbfgs", "newton", "sqp"], repeat=2)])
 def test_resume_with_any_method(first, second):
     begun = minimize(hs71(), method=first, max_evaluations=4 if first == "sqp" else 8)
     assert minimize(hs71(), resume=begun).method == ("sqp" if first == "sqp" else "lbfgs")
@@ -265,6 +265,7 @@ def two_controls(units, start, bounded):
     limits = {"sum": (lambda x: x[0] / a + np.exp(x[1] / b), 4, np.inf)}
     bounds = (np.array([-np.inf, -3 * b]), np.array([np.inf, 4 * b])) if bounded else None
     problem = Analytic(cost, [0, start * b], bounds=bounds, constraints=limits)
+    problem.units = np.array(units)
     problem.controls = {"a": slice(0, 1), "b": slice(1, 2)}
     return problem
 

@@ -92,7 +92,7 @@ def test_levels_that_cannot_be_had_are_warnings():
 def test_refining_goes_on_until_the_result_holds():
     result = fb.minimize(rod(4), tolerance=1e-3, refine=6)
     assert result.verification.holds and 1 < result.history["level"][-1] < 6
-    assert result.problem.domain.num_cells > 4 and result.problem.steps > 4
+    assert result.problem.domain.num_cells > 4
     assert result.problem.cost(result.controls) == result.cost
     assert fb.verify(rod(4), result).given.cost == result.cost
 

@@ -137,3 +137,33 @@ def test_smaller_cells_get_shorter_steps_if_they_need_them():
 
     found = fb.verify(fb.Problem(explicit, box("interval"), dt=0.5, steps=2), 1.0)
     assert (found.space.cells, found.space.steps, found.holds) == (8, 4, True)
+
+
+def test_a_limit_that_goes_slack_shows_the_error_of_a_duration():
+    def growth(m):
+        u, v = m.field("u", P1, initial=1)
+        m.solve((m.ddt(u) - m.old(u)) * v * m.dx, u)
+        m.constrain("grown", u * m.dx, lower=4)
+        m.final_cost(m.duration())
+
+    problem = fb.Problem(growth, box("interval"), dt=0.5, steps=2)
+    found = fb.verify(problem, {"duration": 2})
+    assert found.time.cost == found.given.cost and found.holds is False
+    assert f"'grown' stays {1.5**4 - 4:.3g} clear of its limit" in found.message
+
+
+def test_a_rate_at_its_limit_holds():
+    problem = fb.Problem(lambda m: total(m, rate=2), box("interval"), dt=0.5, steps=3)
+    assert fb.verify(problem, np.array([1.0, 2, 3])).holds
+
+
+def test_a_replay_that_blows_up_gets_shorter_steps_and_so_does_a_refinement():
+    def explicit(m):
+        u, v = m.field("u", P1, initial=abs(m.x[0] - 0.5))
+        c = m.control("c", time="constant", cost=fb.Norm(1.0))
+        m.solve((m.ddt(u) * v + dot(grad(m.old(u)), grad(v)) - c * v) * m.dx, u)
+        m.final_cost(dot(grad(u), grad(u)) * m.dx + (u - 1) ** 2 * m.dx)
+
+    problem = fb.Problem(explicit, box("interval"), dt=0.009, steps=30)
+    found = fb.verify(problem)
+    assert found.space.halvings == 2 and found.space.cost == pytest.approx(found.given.cost, 0.01)
