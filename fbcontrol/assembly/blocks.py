@@ -1,22 +1,37 @@
 """One bilinear form's share of a matrix, assembled on a rank without any communication."""
 
+from collections.abc import Callable
+from functools import cache
+from typing import TYPE_CHECKING
+
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from fbcontrol.arrays import Floats, Indices
 
+if TYPE_CHECKING:
+    from fbcontrol.assembly.lanes import CellIntegrals
+
+type Places = Callable[[], Indices]
+"""Gives, for each owned cell, where each entry of its matrix is among the numbers."""
+
+type Parts = tuple[list["CellIntegrals"], fem.Form | None]
+"""A form's vectorised integrals, and the rest."""
+
 
 class Block:
     """The numbers that a rank's cells contribute to a matrix, always in the same order."""
 
-    def __init__(self, form: fem.Form) -> None:
-        self._form = form
+    def __init__(self, form: fem.Form, split: Callable[[Places], Parts] | None = None) -> None:
         self._shape = [V.dofmap.index_map_bs for V in form.function_spaces]
         self._csr = fem.create_matrix(form)
+        self._cells, self._form = (
+            split(cache(lambda: self._of_cells(form))) if split else ([], form)
+        )
         # DOLFINx's own format is twice as fast as PETSc's, but takes only small square blocks.
         self._petsc = None
-        if self._shape[0] != self._shape[1] or self._shape[0] > 9:
+        if self._form and (self._shape[0] != self._shape[1] or self._shape[0] > 9):
             self._petsc, self._order = self._as_petsc()
 
     def places(self) -> tuple[Indices, Indices]:
@@ -26,6 +41,17 @@ class Block:
         i = np.repeat(rows, np.diff(csr.indptr), axis=0)
         j = csr.indices[:, None] * width + np.arange(width, dtype=np.int32)
         return np.repeat(i, width, axis=1).ravel(), np.tile(j, height).ravel()
+
+    def _of_cells(self, form: fem.Form) -> Indices:
+        (height, width), csr, mesh = self._shape, self._csr, form.mesh
+        owned = mesh.topology.index_map(mesh.topology.dim).size_local
+        i, j = (V.dofmap.map()[:owned].astype(np.int64) for V in form.function_spaces)
+        keys = np.repeat(np.arange(len(csr.indptr) - 1), np.diff(csr.indptr)) << 32 | csr.indices
+        blocks = np.searchsorted(keys, i[:, :, None] << 32 | j[:, None, :]).astype(np.int32)
+        within = np.arange(height * width, dtype=np.int32).reshape(height, 1, width)
+        return (height * width * blocks[:, :, None, :, None] + within).reshape(
+            owned, -1 if owned else 0
+        )
 
     def _as_petsc(self) -> tuple[PETSc.Mat, Indices]:
         """A serial matrix with the same pattern, and where in it each of `places` is stored."""
@@ -48,9 +74,13 @@ class Block:
         """The numbers, valid until the next call."""
         if self._petsc is None:
             self._csr.set_value(0.0)
-            return fem.assemble_matrix(self._csr, self._form).data
-        from dolfinx.fem.petsc import assemble_matrix
+            numbers = (fem.assemble_matrix(self._csr, self._form) if self._form else self._csr).data
+        else:
+            from dolfinx.fem.petsc import assemble_matrix
 
-        self._petsc.zeroEntries()
-        assemble_matrix(self._petsc, self._form).assemble()
-        return self._petsc.getValuesCSR()[2][self._order]
+            self._petsc.zeroEntries()
+            assemble_matrix(self._petsc, self._form).assemble()
+            numbers = self._petsc.getValuesCSR()[2][self._order]
+        for integrals in self._cells:
+            integrals.add_to(numbers)
+        return numbers

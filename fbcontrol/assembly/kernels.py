@@ -1,5 +1,6 @@
 """Compiling forms, and binding them to their functions and regions."""
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -17,13 +18,25 @@ from mpi4py import MPI
 
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly import cache
+from fbcontrol.assembly.blocks import Block, Parts, Places
 from fbcontrol.errors import RunError, warn
 from fbcontrol.model.measures import Regions
 
 if TYPE_CHECKING:
     from fbcontrol.assembly.lanes import CellIntegrals
 
-_FLAGS = ["-O3", "-march=native", "-fno-math-errno", "-g0"]
+_FLAGS = [
+    "-O3",
+    "-march=native",
+    "-fno-math-errno",
+    "-g0",
+    *os.getenv("FBCONTROL_CFLAGS", "").split(),
+]
+
+FEWEST_CELLS = 250
+"""From so many, matrices are vectorised."""
+
+_MOST_ENTRIES, _MOST_PLACES = 1024, 10**7  # In the matrix of one cell, and in those of a rank.
 
 
 @dataclass(frozen=True)
@@ -97,12 +110,27 @@ class Compiler:
         """A form of rank 1 that is not empty."""
         dofmap = form.arguments()[0].ufl_function_space().dofmap
         size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
+        return Vector(size, *self._split(form, None))
+
+    def block(self, form: ufl.Form) -> Block:
+        """A form of rank 2. It is vectorised where that repays the compiling, and the memory."""
+        whole = self.form(form)
+        spaces = [argument.ufl_function_space().dofmap for argument in form.arguments()]
+        entries = math.prod(dofmap.list.shape[1] * dofmap.bs for dofmap in spaces)
+        cells = self._domain.num_cells
+        is_apt = entries <= _MOST_ENTRIES and cells >= FEWEST_CELLS
+        if not is_apt or cells * entries > _MOST_PLACES * self._domain.comm.size:
+            return Block(whole)
+        return Block(whole, lambda places: self._split(form, places))
+
+    def _split(self, form: ufl.Form, places: Places | None) -> Parts:
+        """The integrals that are assembled in lanes, and the rest for DOLFINx."""
         if not self._domain.comm.allreduce(Compiler.use_lanes, MPI.LAND):
-            return Vector(size, [], self.form(form))
+            return [], self.form(form)
         try:
-            cells, rest = self._in_lanes(form)
+            cells, rest = self._in_lanes(form, places)
         except Exception as error:
-            vector = Vector(size, [], self.form(form))  # If the form is at fault, this says so.
+            whole = self.form(form)  # If the form is at fault, this says so.
             Compiler.use_lanes = False
             cause = str(error.__cause__ or error).strip().partition("\n")[0][:200]
             warn(
@@ -111,11 +139,13 @@ class Compiler:
                 "FBCONTROL_ASSEMBLER=dolfinx chooses that without a warning.",
                 self._domain.comm,
             )
-            return vector
-        return Vector(size, cells, self.form(ufl.Form(rest)) if rest else None)
+            return [], whole
+        return cells, self.form(ufl.Form(rest)) if rest else None
 
-    def _in_lanes(self, form: ufl.Form) -> tuple[list["CellIntegrals"], list[ufl.Integral]]:
-        """The cell integrals of a vector, compiled for several cells at a time; and the others."""
+    def _in_lanes(
+        self, form: ufl.Form, places: Places | None
+    ) -> tuple[list["CellIntegrals"], list[ufl.Integral]]:
+        """The cell integrals of a form, compiled for several cells at a time; and the others."""
         from fbcontrol.assembly import lanes
 
         on_cells = form.integrals_by_type("cell") if lanes.supports(form) else ()
@@ -126,7 +156,7 @@ class Compiler:
             build = partial(lanes.build, part, flags=self._flags)
             library = self._fetch((part.signature(), lanes.VERSION), build, lanes.load)
             cells = self._regions.entities[number] if isinstance(number, int) else every
-            compiled.append(lanes.CellIntegrals(library, part, cells))
+            compiled.append(lanes.CellIntegrals(library, part, cells, places() if places else None))
         return compiled, [
             i for i in form.integrals() if not on_cells or i.integral_type() != "cell"
         ]

@@ -1,4 +1,4 @@
-"""Cell integrals of vectors, assembled several cells at a time.
+"""Cell integrals of vectors and matrices, assembled several cells at a time.
 
 The adjoint sweeps consist of little else, and DOLFINx calls a kernel for one cell at a time, which
 leaves the processor's vector units idle. Here the same FFCx kernel is written out with vectors for
@@ -6,6 +6,7 @@ its numbers, and `lanes.h` runs it. That needs FFCx's internals, so `kernels` ca
 """
 
 import ctypes
+import math
 import platform
 import subprocess
 import zlib
@@ -79,8 +80,14 @@ def supports(form: ufl.Form) -> bool:
     return not any(f.ufl_function_space().element.needs_dof_transformations for f in functions)
 
 
+def entries(form: ufl.Form) -> int:
+    """The size of a cell's vector or matrix."""
+    dofmaps = (argument.ufl_function_space().dofmap for argument in form.arguments())
+    return math.prod(dofmap.list.shape[1] * dofmap.bs for dofmap in dofmaps)
+
+
 def build(form: ufl.Form, folder: Path, flags: list[str]) -> None:
-    """Compile a vector's integrals over one set of cells into `folder`."""
+    """Compile a form's integrals over one set of cells into `folder`."""
     command = [*compiler(), *flags, "-fopenmp-simd", "-shared", "-fPIC", "-x", "c", "-", "-lm"]
     if platform.machine() == "x86_64" and platform.libc_ver()[0] == "glibc":
         command += ["-DVECTOR_MATH", "-mprefer-vector-width=512", "-lmvec"]
@@ -100,13 +107,11 @@ def _source(form: ufl.Form) -> str:
         body = _LaneFormatter("float64")(statements)
 
     used = list(ir.forms[0].original_coefficient_positions)
-    rows, *maps = (
-        f.ufl_function_space().dofmap
-        for f in (*form.arguments(), *(form.coefficients()[k] for k in used))
-    )
+    rows, *columns = (argument.ufl_function_space().dofmap for argument in form.arguments())
+    maps = [form.coefficients()[k].ufl_function_space().dofmap for k in used]
     sizes = {
-        "ROWS": rows.list.shape[1],
-        "ROW_BLOCK": rows.bs,
+        "ROWS": entries(form) if columns else rows.list.shape[1],
+        "ROW_BLOCK": 1 if columns else rows.bs,
         "NODES": form.arguments()[0].ufl_function_space().mesh.geometry.dofmaps[0].shape[1],
         "VALUES": sum(dofmap.list.shape[1] * dofmap.bs for dofmap in maps),
         "FUNCTIONS": len(maps),
@@ -130,20 +135,26 @@ def load(folder: Path) -> ctypes.CDLL:
 
 
 class CellIntegrals:
-    """A compiled kernel, bound to the functions of a form and to the cells to integrate over."""
+    """A compiled kernel, bound to the functions of a form and to the cells to integrate over.
 
-    def __init__(self, library: ctypes.CDLL, form: ufl.Form, cells: Indices) -> None:
+    A matrix is assembled as the vector of its numbers. `places` then says, for each cell, where
+    each entry of its own matrix belongs.
+    """
+
+    def __init__(
+        self, library: ctypes.CDLL, form: ufl.Form, cells: Indices, places: Indices | None = None
+    ) -> None:
         count = ctypes.c_int.in_dll(library, "used").value
         used = (ctypes.c_int * (count + 1)).in_dll(library, "used")[1:]
         functions = [form.coefficients()[k] for k in used]
         space = form.arguments()[0].ufl_function_space()
-        geometry = space.mesh.geometry
+        geometry, places = space.mesh.geometry, space.dofmap.list if places is None else places
         self._assemble = library.assemble
         self._constants = [np.zeros(0), *(c.value.reshape(-1) for c in form.constants())]  # Views.
         self._packed = np.concatenate(self._constants)
         # The arrays stay where they are, and these views keep them alive.
         self._arrays = (
-            [space.dofmap.list, np.array(cells, dtype=np.int32), geometry.x, geometry.dofmaps[0]],
+            [places, np.array(cells, dtype=np.int32), geometry.x, geometry.dofmaps[0]],
             [function.x.array for function in functions],
             [function.function_space.dofmap.list for function in functions],
         )

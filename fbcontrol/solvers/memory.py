@@ -30,6 +30,7 @@ class Memory:
     second_order: bool = False
     room: int = 0
     _credit: int = 0
+    _most_rows: int = 0
 
     @property
     def for_meshes(self) -> int:
@@ -49,8 +50,14 @@ class Memory:
         """Start a run in which factorisations may take `room` bytes."""
         self.room, self._credit = room, 0
 
-    def admit_mumps(self, comm: MPI.Comm) -> bool:
-        """Whether there are communicators for one more MUMPS instance. A no holds for the run."""
+    def admit_mumps(self, comm: MPI.Comm, rows: int) -> bool:
+        """Whether there are communicators for one more MUMPS instance. A no holds for the run.
+
+        They are too few to spend on a system that is small beside another.
+        """
+        self._most_rows = max(self._most_rows, rows)
+        if rows < 0.2 * self._most_rows:
+            return False
         if self._credit == 0:
             reserve = (10 if self.remeshing else 4) * communicators.PER_MESH
             spare = communicators.available(comm, reserve + _BATCH) - reserve

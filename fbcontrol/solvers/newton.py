@@ -9,7 +9,8 @@ from petsc4py import PETSc
 
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError, RunError, anywhere
-from fbcontrol.solvers.ksp import SINGULAR
+from fbcontrol.solvers.homotopy import continued
+from fbcontrol.solvers.ksp import ANOTHER_SOLVER, SINGULAR
 from fbcontrol.solvers.linear import NOT_FINITE
 from fbcontrol.solvers.options import cause, configure, reason_name, warn_of_unused
 from fbcontrol.solvers.systems import SparseSystem
@@ -19,6 +20,9 @@ _TOLERANCE = 1e-9
 
 _NEAR = 1e-3
 """A Jacobian without branches is trusted this far from where it was taken, relative to the size."""
+
+_VANISHED = 1e-28
+"""A field that has fallen to this part of its first size has a root of zero."""
 
 _NEGLIGIBLE = 1e-100
 """The weight of an equation whose terms are all zero at first."""
@@ -32,6 +36,10 @@ _IGNORED = ("snes_mf", "snes_fd", "snes_error_if_not_converged")
 """The exact Jacobian is needed in any case, and failure is judged here."""
 
 _OPTIONS: dict[str, Any] = {"snes_stol": 0, "snes_max_it": 40, "ksp_type": "preonly"}
+
+
+class _NoRootError(RunError):
+    """The iteration began, and did not converge."""
 
 
 class _Search:
@@ -85,7 +93,9 @@ class _Search:
         """Take the root if one more step from x reaches it, with a Jacobian that holds at x."""
         step, sizes = self.solve(self.residual(x)), self._largest(x)
         steps, noise = self._largest(step), 10 * self._pool.solver(self._key).noise(sizes)
-        if not np.isfinite(allowed := _TOLERANCE * sizes + noise).all():
+        if not np.isfinite(
+            allowed := _TOLERANCE * sizes + noise + _VANISHED * self._start_sizes
+        ).all():
             raise RunError(NOT_FINITE)
         if (open_ := steps > allowed).any():
             if (steps > 0.1 * self._last)[open_].all() and self._is_round_off(x, step, open_):
@@ -241,12 +251,23 @@ class Newton:
             return
         try:
             with system.pool.on_trial(), np.errstate(over="ignore", invalid="ignore"):
-                self._damped(search)
+                search = self._solved(search, residual)
         except RunError:
-            search.residual(search.start)  # Which puts the unknowns back.
+            residual(search.start)  # Which puts the unknowns back.
             raise
         assert search.root is not None
         set_free(free.unpack(system.as_packed(search.root)))
+
+    def _solved(self, search: _Search, residual: Callable[[Floats], Floats]) -> _Search:
+        """A search that has found its root: this one, or else one from a nearer start."""
+        try:
+            with self._system.pool.on_trial():
+                self._damped(search)
+        except _NoRootError as error:
+            if (start := continued(self._system, residual, search.start)) is None:
+                raise RunError(str(error)) from None
+            self._damped(search := _Search(self._system, residual, start))
+        return search
 
     def _damped(self, search: _Search) -> None:
         if self._remembers:
@@ -269,7 +290,7 @@ class Newton:
             self._remembers = search.root is None or bool(self._given)
         warn_of_unused(snes, self._given)
         if search.root is None and not self._undamped(search):
-            raise RunError(f"Newton's method {_failure(snes, search.error)} {_ADVICE}")
+            raise _NoRootError(f"Newton's method {_failure(snes, search.error)} {_ADVICE}")
 
     def _undamped(self, search: _Search) -> bool:
         """A line search fails on round-off, or on a field that grows from nothing. Go without."""
@@ -287,5 +308,7 @@ def _failure(snes: PETSc.SNES, error: RunError | None) -> str:
     if error is None:
         reason = reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
         return f"stopped with {reason} after {snes.getIterationNumber()} iterations."
-    found = {SINGULAR: "it has no next step.", NOT_FINITE: "its terms are NaN or infinite."}
+    found = {NOT_FINITE: "its terms are NaN or infinite."}
+    if str(error) == SINGULAR or str(error).endswith(ANOTHER_SOLVER):
+        found[str(error)] = "it has no next step."
     return f"stopped because it diverged, to a state where {found.get(str(error), error)}"

@@ -93,7 +93,14 @@ def _direct(structure: Structure) -> list[Options]:
         "mat_mumps_icntl_8": 0 if structure.symmetric and structure.positive else 77,  # Scaling.
         WORKSPACE: 20 if structure.positive else 100,
     }
-    careful = mumps | {"pc_type": "lu", "mat_mumps_icntl_8": 77, "mat_mumps_cntl_1": 0.5}
+    if structure.dim < 3:  # The groups are scaled already, and MUMPS's own way takes a quarter.
+        mumps |= {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0}
+    careful = mumps | {
+        "pc_type": "lu",
+        "mat_mumps_icntl_6": 7,
+        "mat_mumps_icntl_8": 77,
+        "mat_mumps_cntl_1": 0.5,
+    }
     if structure.positive and structure.rows <= SMALL[plain["pc_type"]] and structure.ranks == 1:
         ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
         own = plain | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}

@@ -129,7 +129,7 @@ class SolverPool:
         if not self._footprint or not self._scratch or self._footprint > memory.room:
             return False
         is_new = self._scratch.ksp.uses_mumps and not self._spare
-        if is_new and not memory.admit_mumps(self._groups.comm):
+        if is_new and not memory.admit_mumps(self._groups.comm, self._choice.structure.rows):
             return False
         memory.room -= self._footprint
         self._debt += self._footprint

@@ -11,7 +11,6 @@ import ufl
 
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly import derivatives
-from fbcontrol.assembly.blocks import Block
 from fbcontrol.assembly.components import one_component
 from fbcontrol.assembly.kernels import Compiler
 from fbcontrol.errors import RunError, anywhere
@@ -76,7 +75,7 @@ class SparseSystem:
             space, free, form = same
             self._columns = own.spaces[0].V.dofmap.bs
             own, blocks = FreeDofs([(space, free)]), {(0, 0): form}
-        entries = Entries({at: Block(compiler.form(form)) for at, form in blocks.items()}, own)
+        entries = Entries({at: compiler.block(form) for at, form in blocks.items()}, own)
         self.groups, dim = own.groups, own.spaces[0].domain.dim
         self.pool = SolverPool(entries, self.groups, dim, equation.petsc_options)
 

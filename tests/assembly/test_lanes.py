@@ -12,6 +12,7 @@ from pytest import approx
 
 import fbcontrol as fb
 from fbcontrol import assembly
+from fbcontrol.assembly import kernels
 from fbcontrol.assembly.kernels import Compiler
 from meshes import bent, box, taylor_hood
 
@@ -87,3 +88,11 @@ def test_hessians_are_the_same_with_dolfinxs_assembler(name, monkeypatch):
     monkeypatch.setattr(Compiler, "use_lanes", False)
     monkeypatch.delattr(Compiler, "_in_lanes")
     assert CASES[name](MPI.COMM_WORLD).hessian(c, direction) == approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["multiplier", "slip on curved walls", "interface", "flow"])
+def test_vectorised_matrices_give_the_same_results(name, monkeypatch):
+    expected = CASES[name](MPI.COMM_WORLD).evaluate(0.7)
+    monkeypatch.setattr(kernels, "FEWEST_CELLS", 0)
+    found = CASES[name](MPI.COMM_WORLD).evaluate(0.7)
+    assert found.cost == approx(expected.cost, rel=1e-11)

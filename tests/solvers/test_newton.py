@@ -88,9 +88,13 @@ def test_a_plain_solve_needs_no_test_of_its_jacobian(monkeypatch):
     assert pointwise(lambda u: u**3 - 8, 3).cost() == approx(2, rel=1e-12)
 
 
+def test_a_start_from_which_newton_diverges_is_brought_nearer():
+    assert pointwise(ufl.tanh, 3, snes_linesearch_type="basic").cost() == approx(0, abs=1e-12)
+
+
 def test_divergence_is_not_blamed_on_the_matrix():
     with pytest.raises(fb.RunError, match=r"diverged.*ramp") as raised:
-        pointwise(ufl.tanh, 3, snes_linesearch_type="basic").cost()
+        pointwise(lambda u: ufl.tanh(u) + 2, 3, snes_linesearch_type="basic").cost()
     assert "singular" not in str(raised.value)
 
 
