@@ -22,6 +22,7 @@ from launcher import python_on  # noqa: E402
 RELATIONS = {"≥": operator.ge, "≤": operator.le}
 
 LEAST_COST = 0.0048296364  # Of the ellipse at N = 128.
+AMPLITUDES = -0.133866, -0.805101, 0.380512, 0.542532, -0.508022  # Of linear theory, t = 1 to 5.
 PEER_EVALUATIONS = 80  # SciPy's L-BFGS-B, the peers' default, takes so many to come within 1%.
 
 
@@ -42,7 +43,7 @@ class Row:
 
 
 def output_of(*command: object) -> str:
-    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
     done = subprocess.run(
         [str(word) for word in command], capture_output=True, text=True, env=environment
     )
@@ -93,6 +94,19 @@ def against_peers(peers: list[list[str]]) -> Iterator[Row]:
         for peer in (peer for peer in theirs if "t_hessian" in peer):
             measure = f"Hessian action, N = {n}: {peer['peer']} / fbcontrol"
             yield ratio(measure, min(peer["t_hessian"]), own["hessian"], "≥", 4)
+
+
+def against_flow_peer(peer: list[str] | None) -> Iterator[Row]:
+    """It takes N and the steps, and prints the time of its run and the amplitudes as JSON."""
+    if not peer:
+        print("No --flow-peer was given, so that comparison is left out.", file=sys.stderr)
+        return
+    theirs = json.loads(output_of(*peer, 20, 300).splitlines()[-1])
+    own, name = ours("sloshing", n=20, steps=300, repeat=2), theirs["peer"]
+    measure = f"viscous sloshing: {name}'s forward run / our cost + gradient"
+    yield ratio(measure, theirs["t_forward"], own["total"], "≥", 3)
+    errors = (max(map(abs, map(operator.sub, r["amplitude"], AMPLITUDES))) for r in (own, theirs))
+    yield ratio(f"the same: our error / {name}'s", *errors, "≤", 1, "")
 
 
 def adjoint() -> Iterator[Row]:
@@ -172,7 +186,7 @@ def main() -> None:
     groups = adjoint, constraints, ranks, steps, cells, checkpoints, growth, remeshes, start
     own = {group.__name__: group for group in groups}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", choices=["peers", *own], help="default: all")
+    parser.add_argument("only", nargs="*", choices=["peers", "flow", *own], help="default: all")
     parser.add_argument(
         "--peer",
         nargs=2,
@@ -181,9 +195,16 @@ def main() -> None:
         metavar=("PYTHON", "SCRIPT"),
         help="a peer's program for the reference problem, and the Python that runs it",
     )
+    parser.add_argument(
+        "--flow-peer", nargs=2, metavar=("PYTHON", "SCRIPT"), help="the same for viscous sloshing"
+    )
     arguments = parser.parse_args()
+    peers = {
+        "peers": lambda: against_peers(arguments.peer),
+        "flow": lambda: against_flow_peer(arguments.flow_peer),
+    }
     print("| measure | ratio | target | from |\n|---|---|---|---|")
-    for name, rows in ({"peers": lambda: against_peers(arguments.peer)} | own).items():
+    for name, rows in (peers | own).items():
         if name in (arguments.only or [name]):
             for row in rows():
                 print(row, flush=True)

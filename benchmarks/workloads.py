@@ -9,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 import fbcontrol as fb
@@ -135,7 +136,26 @@ def constrained(demo: str, method: str) -> dict:
     return {"seconds": seconds, "cost": result.cost, "evaluations": result.evaluations}
 
 
+def sloshing(n: int, steps: int, repeat: int) -> dict:
+    """Viscous sloshing up to t = 5, with a push in each step as the control."""
+    from flow_cases import wavy_tank
+
+    def describe(m: fb.Model) -> None:
+        boundaries = [physics.Surface("surface"), physics.Wall("walls", slip=np.inf)]
+        forces = {"gravity": (0, -1), "acceleration": (m.control("push"), 0)}
+        physics.free_surface_flow(m, physics.Fluid(1, 1 / 200), boundaries, **forces)
+        amplitude = 100 * m.x[1] * ufl.cos(np.pi * m.x[0]) * m.n[1] * m.ds("surface")
+        m.observe("amplitude", amplitude)
+        m.final_cost(amplitude)
+
+    problem = fb.Problem(describe, wavy_tank(n, 0.01), dt=5 / steps, steps=steps, scheme="bdf2")
+    rounds = [timed(lambda: problem.evaluate().derivative())[1] for _ in range(repeat + 1)]
+    amplitudes = problem.simulate().observables["amplitude"][steps // 5 :: steps // 5]
+    return {"total": min(rounds[1:]), "amplitude": amplitudes.tolist()}
+
+
 WORKLOADS = {
+    "sloshing": sloshing,
     "optimum": optimum,
     "constrained": constrained,
     "stefan": lambda n, repeat, hessian=False, **o: sweeps(stefan(n, **o), repeat, hessian),

@@ -17,6 +17,7 @@ from fbcontrol.optimize.check import check
 from fbcontrol.optimize.result import Result
 from fbcontrol.output.figures import Figures
 from fbcontrol.output.folder import load
+from fbcontrol.remesh.degree import curved
 from fbcontrol.studies.levels import minimize
 from fbcontrol.studies.verification import Verification, verify
 from fbcontrol.sweep.problem import Problem
@@ -44,6 +45,7 @@ __all__ = [
     "Verification",
     "check",
     "checked_outline",
+    "curved",
     "load",
     "main",
     "minimize",

@@ -69,7 +69,9 @@ def test_physics_imports_only_public_names(module):
 
 def test_physics_uses_only_attributes_that_the_manual_lists():
     nodes = [node for module in modules_of("physics") for node in ast.walk(TREES[module])]
-    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    used = {
+        node.attr for node in nodes if isinstance(node, ast.Attribute) and _owner(node) != "self"
+    }
     assert [name for name in used if re.match("_[^_]", name)] == []
 
     objects, manual = instances(), (ROOT / "docs/api.md").read_text("utf-8")

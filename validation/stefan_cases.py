@@ -16,7 +16,7 @@ import fbcontrol as fb
 from fbcontrol.arrays import Floats
 from fbcontrol.physics import Material, Phase, stefan
 
-from dolfinx.mesh import create_interval, create_unit_square  # isort: skip
+from dolfinx.mesh import CellType, create_interval, create_unit_cube, create_unit_square  # isort: skip
 
 MESHES = Path(__file__).with_name("meshes")
 P1, P2 = ("Lagrange", 1), ("Lagrange", 2)
@@ -95,6 +95,22 @@ def frank_solution(dim: int) -> tuple[float, Callable[[Floats], Floats]]:
     return S, lambda s: -UNDERCOOLING * (1 - F(s) / F(S))
 
 
+def sector(h: float) -> fb.Domain:
+    """A 24th of the shell between the radii 1 and 2.5, in curved hexahedra."""
+    mesh = create_unit_cube(
+        MPI.COMM_WORLD, *[round(np.pi / 4 / h)] * 2, round(1 / h), CellType.hexahedron
+    )
+    boundaries = {
+        "front": lambda x: np.isclose(x[2], 0),
+        "far": lambda x: np.isclose(x[2], 1),
+        "symmetry": lambda x: np.isclose(abs(x[:2] - 0.5), 0.5).any(axis=0),
+    }
+    domain = fb.curved(fb.Domain(mesh, boundaries=boundaries))
+    rays = np.column_stack([np.tan(np.pi / 4 * domain.points[:, :2]), np.ones(len(domain.points))])
+    domain.points[:] = rays * (2.5 ** domain.points[:, 2] / np.linalg.norm(rays, axis=1))[:, None]
+    return domain
+
+
 def frank(
     geometry: str,
     h: float,
@@ -107,7 +123,8 @@ def frank(
 
     The front is unstable, so the node that is furthest off counts, not the mean.
     """
-    domain = fb.read_mesh(MESHES / geometry, h=h)
+    domain = sector(h) if geometry == "sector" else fb.read_mesh(MESHES / geometry, h=h)
+    domain = fb.curved(domain) if axisymmetric else domain
     S, profile = frank_solution(domain.dim + axisymmetric)
     domain.points[:] *= S
     far = np.linalg.norm(domain.boundary_points("far")[0])
@@ -215,9 +232,9 @@ CASES: dict[str, Case] = {
         frank, "annulus.geo", h=0.08, steps=50, remesh=fb.Remeshing(every=10)
     ),
     "frank-sphere-axisymmetric": partial(
-        frank, "quadrant.geo", h=0.08, steps=50, axisymmetric=True
+        frank, "quadrant.geo", h=0.08, steps=50, tolerance=1e-3, axisymmetric=True
     ),
-    "frank-sphere-3d": partial(frank, "octant.geo", h=0.15, steps=20, tolerance=0.02),
+    "frank-sphere-3d": partial(frank, "sector", h=0.1, steps=25, tolerance=1e-3),
     "gibbs-thomson-disc": critical_radius,
     "gibbs-thomson-sphere": partial(critical_radius, axisymmetric=True),
     "gibbs-thomson-ripple": ripple,

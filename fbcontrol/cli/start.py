@@ -2,6 +2,8 @@
 
 import hashlib
 import math
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,6 @@ import numpy as np
 from fbcontrol.arrays import Floats
 from fbcontrol.cli.settings import Settings, keys
 from fbcontrol.errors import InputError, RunError, from_root, on_root, warn
-from fbcontrol.optimize.result import Result
 from fbcontrol.output.controls import read_controls
 from fbcontrol.output.folder import RESTART, load
 from fbcontrol.output.restart import Restart, read_restart
@@ -59,7 +60,12 @@ def saved_iterate(family: Family, folder: Path, settings: Settings, verb: str) -
     for key in keys(settings):  # The script may have gained keys, which stand at their defaults.
         if key.name not in restart.identity and getattr(settings, key.name) == key.default:
             identity.pop(key.name, None)
-    if differences := restart.differences(identity) or _change_in_cost(family, restart.result):
+    if set(restart.identity.get("fields", "").split(", ")) <= set(identity["fields"].split(", ")):
+        identity["fields"] = restart.identity["fields"]  # Ready-made physics may have gained some.
+    differences = restart.differences(identity)
+    if not differences:
+        restart, differences = _with_present_cost(family, restart)
+    if differences:
         raise InputError(
             f"cannot {verb}: {folder} holds a different problem. It differs in "
             f"{'; '.join(differences)}. To start from its controls, give "
@@ -68,18 +74,28 @@ def saved_iterate(family: Family, folder: Path, settings: Settings, verb: str) -
     return restart
 
 
-def _change_in_cost(family: Family, result: Result) -> list[str]:
+def _with_present_cost(family: Family, restart: Restart) -> tuple[Restart, list[str]]:
     """Shows an edit to the script. With a held plan, a fresh run need not give the saved cost."""
+    result = restart.result
     if family.given.has_plans:
-        return []
+        return restart, []
     problem = family.at(Rung.of(result).halvings)
     try:
         cost = problem.evaluate(problem.pack(result.controls)).cost
     except RunError:
-        return ["its equations or data (the run with the saved controls now fails)"]
-    if math.isclose(cost, result.cost, rel_tol=1e-6, abs_tol=1e-9 * abs(result.initial_cost)):
-        return []
-    return [f"its equations or data (the saved controls cost {result.cost:.7g}, now {cost:.7g})"]
+        return restart, ["its equations or data (the run with the saved controls now fails)"]
+    is_near = partial(math.isclose, cost, result.cost)
+    if is_near(rel_tol=1e-6, abs_tol=1e-9 * abs(result.initial_cost)):
+        return restart, []
+    change = f"the saved controls cost {result.cost:.7g}, now {cost:.7g}"
+    # The first release, whose files lack this entry, moved the mesh of its physics in another way.
+    if "inputs" not in result.state and is_near(
+        rel_tol=0.1, abs_tol=1e-4 * abs(result.initial_cost)
+    ):
+        warn(f"The iterate is from an earlier release: {change}.", problem.comm)
+        state = result.state | {"is_outdated": np.array(True)}
+        return replace(restart, result=replace(result, state=state)), []
+    return restart, [f"its equations or data ({change})"]
 
 
 def _fingerprint(value: object) -> str:

@@ -10,6 +10,9 @@ from fbcontrol.domain.crossing import find_crossing
 from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import TangleError, position
 
+_THIN = {1: 0.0, 2: 0.45, 3: 0.25}  # Below this quality, a cell has been made thin on purpose.
+_FIT = 0.8  # It then counts as having this one.
+
 _ADVICE = (
     "If a phase runs out there, end the run with m.stop_when a little before its volume is 0. "
     "Otherwise take a smaller dt, a gentler control, or a higher threshold for remeshing."
@@ -24,11 +27,13 @@ class Health:
         quality: That of the worst cell.
         stretch: The most by which a cell has grown or shrunk since the watch began, as a factor.
         layers: In proportion to the thickness of the whole mesh, and of each subdomain.
+        fitness: As `quality`, but a cell that was thin at first is judged against that shape.
     """
 
     quality: float
     stretch: float
     layers: Floats
+    fitness: float
 
 
 class Watch:
@@ -38,6 +43,8 @@ class Watch:
         self._domain, comm = domain, domain.comm
         quality, self._sizes = domain.shape()
         self._orientation = np.sign(quality)
+        self._is_thin = np.abs(quality) < _THIN[domain.dim]
+        self._allowance = np.where(self._is_thin, _FIT / np.maximum(abs(quality), 1e-300), 1.0)
         self._regions = [cells[cells < len(quality)] for cells in domain.subdomains.values()]
 
         facets = domain.facet_vertices(domain.outline)
@@ -48,7 +55,12 @@ class Watch:
             distinct, self._first = np.unique(nodes, return_index=True)
             self._facets = np.searchsorted(distinct, facets)
         layers = self._layers(quality, self._sizes, self._outline())
-        self.initial = Health(domain.min_quality(), 1.0, layers)
+        self.initial = Health(domain.min_quality(), 1.0, layers, domain.min_quality())
+
+    def thin_cells(self) -> int:
+        """How many cells were thin at first, if they are enough to be a layer and no accident."""
+        count = self._domain.comm.allreduce(int(self._is_thin.sum()))
+        return count if count >= max(4, 0.01 * self._domain.num_cells) else 0
 
     def _outline(self) -> Floats | None:
         """On rank 0, the vertices of the outer boundary and of the interfaces."""
@@ -70,7 +82,8 @@ class Watch:
         domain = self._domain
         quality, sizes = domain.shape()
         quality, ratios = quality * self._orientation, sizes / self._sizes
-        worst = np.array([quality.min(initial=1), ratios.min(initial=1), 1 / ratios.max(initial=1)])
+        measures = quality, quality * self._allowance, ratios, 1 / ratios
+        worst = np.array([measure.min(initial=1) for measure in measures])
         worst[np.isnan(worst)] = -1
         domain.comm.Allreduce(MPI.IN_PLACE, worst, MPI.MIN)
         if worst[0] <= 0:
@@ -87,7 +100,7 @@ class Watch:
                 "or change the control."
             )
         layers = self._layers(quality, sizes, outline)
-        return Health(float(worst[0]), float(1 / worst[1:].min()), layers)
+        return Health(float(worst[0]), float(1 / worst[2:].min()), layers, float(worst[1]))
 
     def _crossing(self, outline: Floats | None) -> Floats | None:
         place = None if outline is None else find_crossing(outline, self._facets, closed=True)

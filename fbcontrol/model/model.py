@@ -27,7 +27,7 @@ from fbcontrol.model.measures import Measure, Side
 from fbcontrol.model.operations import COST, Constraint, Law, Quantity
 from fbcontrol.model.program import Program
 from fbcontrol.model.schemes import Stepping
-from fbcontrol.model.timeline import END, LEVELS, MARCH, START
+from fbcontrol.model.timeline import END, LEVELS, MARCH, START, is_number
 from fbcontrol.model.variables import Expr
 
 _L2 = Norm()
@@ -76,6 +76,11 @@ class Model:
     def until(self) -> Expr:
         """The last time level. It is a symbol where `m.duration` or `m.stop_when` is used."""
         return self._timing.until()
+
+    @property
+    def fields(self) -> dict[str, fem.Function]:
+        """The fields so far, by name, with those of ready-made physics."""
+        return {name: field.symbol for name, field in self._program.fields.items()}
 
     def field(
         self, name: str, element: Element, *, initial: Expr | None = None, on: Region | None = None
@@ -309,7 +314,22 @@ class Model:
             reason: Ends the sentence "The time step is too long for …".
             on: A subdomain or a boundary. Default: all nodes.
         """
-        quantities.limit_step(self._program, rate, on, reason)
+        quantities.add_guard(self._program, rate, on, reason, None)
+
+    def warn_if(
+        self, value: ufl.Form | Expr, above: float, message: str, on: Region | None = None
+    ) -> None:
+        """Warn if a value is above a level after any step, where the model no longer holds.
+
+        Args:
+            value: A number, or an expression that is taken at the nodes of `on`.
+            above: The level, which is not negative.
+            message: Whole sentences: what is wrong, and what to do.
+            on: A subdomain or a boundary. Default: all nodes.
+        """
+        if not (is_number(above) and 0 <= above < np.inf):
+            raise InputError(f"m.warn_if needs a number from 0 up for its level, not {above!r}.")
+        quantities.add_guard(self._program, value, on, message, float(above))
 
     def running_cost(self, value: ufl.Form | Expr) -> None:
         """Add the integral of `value` over time, by the problem's `time_rule`.

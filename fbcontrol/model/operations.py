@@ -242,11 +242,12 @@ class Event:
 
 
 @dataclass(frozen=True)
-class StepLimit:
-    """A fixed step is to be shorter than 1 / `rate`, which `operations` compute."""
+class Guard:
+    """A value, which `operations` compute, is to stay under a level; or else under 1 / dt."""
 
-    reason: str
-    rate: Variable
+    text: str
+    value: Variable
+    level: float | None
     operations: list[Operation]
 
 

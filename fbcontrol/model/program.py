@@ -14,7 +14,7 @@ from fbcontrol.errors import InputError
 from fbcontrol.model import forms, outside
 from fbcontrol.model.controls import Input
 from fbcontrol.model.measures import EITHER_SIDE, ONE_CELL, Measure, Regions, Side
-from fbcontrol.model.operations import Constraint, Integral, Operation, Output, Scheduled, StepLimit
+from fbcontrol.model.operations import Constraint, Guard, Integral, Operation, Output, Scheduled
 from fbcontrol.model.timeline import MARCH, Timeline, When
 from fbcontrol.model.timing import Timing
 from fbcontrol.model.variables import Expr, Field, Function, Parameter, Positions, Variable
@@ -49,7 +49,7 @@ class Program:
         self.pending: dict[object, str] = {}
         self.carried: list[Field] = []
         self.fields: dict[str, Field] = {}
-        self.step_limits: list[StepLimit] = []
+        self.guards: list[Guard] = []
         self.parameters: dict[str, tuple[Parameter, Floats]] = {}
         self.constants: list[outside.Constant] = []
         self.data: list[outside.Data] = []

@@ -8,7 +8,7 @@ from fbcontrol.domain.spaces import Numbering, number_by_position
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms
 from fbcontrol.model.interpolation import interpolation
-from fbcontrol.model.operations import Combination, Event, Output, Quantity, StepLimit, Term
+from fbcontrol.model.operations import Combination, Event, Guard, Output, Quantity, Term
 from fbcontrol.model.program import Program
 from fbcontrol.model.timeline import LEVELS, MARCH, When, is_number
 from fbcontrol.model.variables import Expr, Field, Parameter, Variable
@@ -102,14 +102,16 @@ def watch(
     events += [Event(output, sign, float(level), required) for sign, level in given.items()]
 
 
-def limit_step(program: Program, rate: Expr | ufl.Form, on: Region | None, reason: str) -> None:
-    """Keep what computes a rate aside. It is never differentiated, and seldom evaluated."""
-    where = "The rate of m.limit_step"
+def add_guard(
+    program: Program, value: Expr | ufl.Form, on: Region | None, text: str, level: float | None
+) -> None:
+    """Keep what computes a guard's value aside. It is never differentiated."""
+    where = "The rate of m.limit_step" if level is None else "The value of m.warn_if"
     target: Variable
     with program.aside() as entries:
-        if varies_in_space(rate, where):
-            target = nodal_field(program, where, rate, on, where)
+        if varies_in_space(value, where):
+            target = nodal_field(program, where, value, on, where)
         else:
-            program.emit(integral := program.integral(rate, where))
+            program.emit(integral := program.integral(value, where))
             target = integral.target
-    program.step_limits.append(StepLimit(reason, target, [entry.operation for entry in entries]))
+    program.guards.append(Guard(text, target, level, [entry.operation for entry in entries]))

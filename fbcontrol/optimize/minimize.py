@@ -72,7 +72,7 @@ class Optimisation:
         self.objective = Objective(problem, options.max_evaluations)
         self._options, self._level, self._began = options, level, time.perf_counter()
         self._history: dict[str, list[float]] = {}
-        self._fresh_plans = 0
+        self._fresh_plans, self._is_outdated = 0, False
 
     def begin(self, state: State, history: History | None = None) -> None:
         """Start at a new point. `history` is that of the problems that led there."""
@@ -81,6 +81,7 @@ class Optimisation:
 
     def resume(self, result: Result) -> None:
         """Go on from a result for the same problem."""
+        self._is_outdated = "is_outdated" in result.state
         self._take(start.resumed(self.objective, result), result.history)
 
     def _take(self, state: State, history: History | None) -> None:
@@ -118,7 +119,7 @@ class Optimisation:
 
     def _iterate(self, is_enough: Callable[[History], bool] | None) -> str:
         state, method, objective = self._state, self._method, self.objective
-        if objective.holds_plans and state.point.evaluation is None:
+        if (objective.holds_plans or self._is_outdated) and state.point.evaluation is None:
             objective.require(1 if state.point.held else 3)
             if not self._replan_last():
                 raise RunError("A fresh run fails at the resumed controls. Start from other ones.")

@@ -1,10 +1,12 @@
 """The parts of a flow: its fluids, and what happens on each boundary."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 
 from fbcontrol import Expr, InputError, Region
+from fbcontrol.physics.terms import joined
 
 
 @dataclass(frozen=True)
@@ -14,12 +16,14 @@ class Fluid:
     Attributes:
         density: ρ.
         viscosity: The dynamic viscosity μ.
-        on: Its subdomain. Default: the whole mesh.
+        on: Its subdomain. Default: the whole mesh, or the whole melt.
+        expansion: β, by which a melt that is 1 K over its melting point is lighter.
     """
 
     density: Expr
     viscosity: Expr
     on: Region | None = None
+    expansion: Expr = 0
 
     def __post_init__(self) -> None:
         _require(self.density, 0, math.inf, "A fluid's density must be finite and not negative")
@@ -46,18 +50,20 @@ class Surface:
 
 @dataclass(frozen=True)
 class Wall:
-    """A wall at rest.
+    """A wall that no fluid crosses.
 
     Attributes:
         on: Where.
         slip: Navier's slip length, a number: 0 for no slip, which pins a contact line, and
             `math.inf` for no friction.
         contact_angle: In radians, measured through the first fluid. Default: a right angle.
+        velocity: A vector. The mesh follows its normal part. Default: at rest.
     """
 
     on: Region
     slip: float = 0.0
     contact_angle: Expr | None = None
+    velocity: Expr | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.slip, Real) or not self.slip >= 0:
@@ -96,7 +102,30 @@ class Opening:
     pressure: Expr = 0
 
 
-type Boundary = Surface | Wall | Inflow | Opening
+@dataclass(frozen=True)
+class TakeUp:
+    """A boundary through which fluid is drawn, as by a roll. A surface ends on it where it will.
+
+    Attributes:
+        on: Where.
+        speed: The normal speed, outwards. There is no shear stress.
+    """
+
+    on: Region
+    speed: Expr
+
+
+type Boundary = Surface | Wall | Inflow | Opening | TakeUp
+
+
+def of_kind[B](boundaries: Iterable[Boundary], kind: type[B]) -> list[B]:
+    """Those boundaries that are of one kind."""
+    return [boundary for boundary in boundaries if isinstance(boundary, kind)]
+
+
+def region_of(boundaries: Iterable[Boundary]) -> list[str | int]:
+    """One region for all of them."""
+    return joined(boundary.on for boundary in boundaries)
 
 
 def _require(value: Expr, lower: float, upper: float, rule: str) -> None:

@@ -1,6 +1,7 @@
 """Mesh motion: the velocity of all nodes, from the normal velocity of a free boundary."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -8,28 +9,111 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 from ufl import div, dot, grad, inner, sym
+from ufl.algorithms.analysis import has_type
 
 from fbcontrol import Condition, Domain, Expr, InputError, Model, Region
-from fbcontrol.physics.terms import tangential
+from fbcontrol.physics.fluxes import spread
+from fbcontrol.physics.terms import jacobian, joined, tangential
 
 type Method = Literal["harmonic", "elastic"]
 
 _MEMBRANE = 30.0
-"""How much more it counts to stretch the free boundary unevenly than to deform the cells."""
+"""How much more it counts to stretch the free boundary unevenly than to deform cells or walls."""
+
+_SLACK = 1e-3
+"""How much it counts, beside that, for a boundary to move at all."""
 
 
 @dataclass(frozen=True)
+class _Rules:
+    """What each part of the boundary does. See `mesh_velocity`."""
+
+    velocity: Expr
+    free: Region
+    sliding: Region | None
+    fixed: Region | None
+    moving: Region
+    weight: Expr
+
+
 class MeshEquation:
     """The equation for the mesh velocity `w`, as the arguments of `m.solve`."""
 
-    w: fem.Function
-    residual: ufl.Form
-    unknowns: list[fem.Function]
-    bcs: list[Condition]
+    def __init__(self, m: Model, rules: _Rules, method: Method) -> None:
+        self._m, self._rules, self._method = m, rules, method
+        domain, degree = m.domain, m.domain.degree
+        self.w, z = m.field("w", ("Lagrange", degree, (domain.dim,)))
+        self._bulk, self._on_front = _bulk(m, self.w, z, method), []
+        if domain.count(domain.facets(rules.free)):
+            self._on_front.append(m.field("mesh force", ("Lagrange", degree), on=rules.free)[0])
+            if domain.dim > 1 and has_type(rules.velocity, ufl.classes.Derivative):
+                self._on_front.append(m.field("mesh speed", ("Lagrange", degree), on=rules.free)[0])
+        self._size = fem.Constant(m.mesh, domain.volume() ** (1 / domain.dim))
+        self.unknowns = [self.w, *self._on_front]
+
+    @cached_property
+    def residual(self) -> ufl.Form:
+        """That of all `unknowns`."""
+        return self._bulk + self._following(self.w) + self._membrane(self.w, self._rules.free)
+
+    @cached_property
+    def bcs(self) -> list[Condition]:
+        """Their conditions."""
+        return self._conditions(self.w)
 
     def solve(self, m: Model) -> None:
-        """The stage that solves it alone. Multigrid fails on a stiff membrane, so it is direct."""
-        m.solve(self.residual, self.unknowns, self.bcs, petsc_options={"ksp_type": "preonly"})
+        """The stages that solve it alone."""
+        direct = {"ksp_type": "preonly"}  # Multigrid fails on a stiff membrane.
+        if self._method == "elastic" or m.domain.dim == 1:
+            m.solve(self.residual, self.unknowns, self.bcs, petsc_options=direct)
+            return
+        # With the boundary solved first, all components inside share one scalar Laplacian.
+        w, skin = self._skin
+        residual = self._following(w) + self._membrane(w, self._rules.free, _SLACK)
+        residual += self._membrane(w, skin, _SLACK, 1.0)
+        m.solve(residual, [w, *self._on_front], self._conditions(w), petsc_options=direct)
+        m.solve(self._bulk, self.w, [m.dirichlet(self.w, w, skin)])
+
+    @cached_property
+    def _skin(self) -> tuple[fem.Function, Region]:
+        """A field for the velocity of all boundaries, and where it lives."""
+        m, rules = self._m, self._rules
+        skin = joined(["on_boundary", rules.free, rules.sliding or (), rules.fixed or ()])
+        element = "Lagrange", m.domain.degree, (m.domain.dim,)
+        return m.field("boundary velocity", element, on=skin)[0], skin
+
+    def _following(self, w: fem.Function) -> ufl.Form:
+        """The terms by which the free boundary has the normal part of its velocity."""
+        m, rules, terms = self._m, self._rules, ufl.Form([])
+        for measure, side in m.facet_measures(rules.free) if self._on_front else []:
+            (force, *smoothed), n = self._on_front, side(m.n)
+            speed, work = dot(rules.velocity, n), force * dot(_test(w), n)
+            for V in smoothed:  # A speed from a gradient would grow spikes on a fine mesh.
+                ripples = spread(m) * dot(tangential(m) * grad(V), grad(_test(V)))
+                speed, work = V, work + (V - speed) * _test(V) + side(ripples)
+            work += _test(force) * (dot(w, n) - speed)
+            terms += work * rules.weight * measure(degree=3 * m.domain.degree + 1)
+        return terms
+
+    def _membrane(
+        self, w: fem.Function, on: Region, slack: float = 0.0, weight: float = _MEMBRANE
+    ) -> ufl.Form:
+        """The work of stretching facets. `slack` holds the motions that stretch none."""
+        m, z = self._m, _test(w)
+        if m.domain.dim == 1 or not m.domain.count(m.domain.facets(on)):
+            return ufl.Form([])
+        work = self._size * inner(_stretch(m, w), _stretch(m, z)) + slack / self._size * dot(w, z)
+        degree = 3 * m.domain.degree + 1
+        return sum(weight * side(work) * ds(degree=degree) for ds, side in m.facet_measures(on))
+
+    def _conditions(self, w: fem.Function) -> list[Condition]:
+        m, rules, domain = self._m, self._rules, self._m.domain
+        bcs = [m.slip(w, rules.sliding)] if domain.count(domain.facets(rules.sliding)) else []
+        if domain.count(domain.facets(rules.moving)):
+            bcs.append(m.slip(w, rules.moving, velocity=rules.velocity))
+        if domain.count(domain.facets(rules.fixed)):
+            bcs += [m.dirichlet(unknown, 0, rules.fixed) for unknown in (w, *self._on_front[:1])]
+        return bcs
 
 
 def mesh_velocity(
@@ -41,6 +125,7 @@ def mesh_velocity(
     fixed: Region | None = (),
     method: Method = "harmonic",
     weight: Expr = 1,
+    moving: Region = (),
 ) -> fem.Function:
     """The stage: solve for the field "w", a mesh velocity to pass to `m.move`.
 
@@ -56,9 +141,17 @@ def mesh_velocity(
         fixed: The boundaries whose nodes stay. A contact point on one is pinned.
         method: "harmonic", or "elastic": a solid that is stiffer in small and distorted cells.
         weight: The weight of the volume: the radius, in an axisymmetric problem.
+        moving: Walls that have the normal part of `velocity`, node by node, and keep their corners.
     """
     equation = mesh_equation(
-        m, velocity, free=free, sliding=sliding, fixed=fixed, method=method, weight=weight
+        m,
+        velocity,
+        free=free,
+        sliding=sliding,
+        fixed=fixed,
+        method=method,
+        weight=weight,
+        moving=moving,
     )
     equation.solve(m)
     return equation.w
@@ -73,37 +166,29 @@ def mesh_equation(
     fixed: Region | None = (),
     method: Method = "harmonic",
     weight: Expr = 1,
+    moving: Region = (),
 ) -> MeshEquation:
     """The equation that `mesh_velocity` solves, to be coupled with others for implicit motion."""
-    domain, degree = m.domain, m.domain.degree
-    _check_boundaries(domain, free, sliding, fixed)
+    domain = m.domain
+    _check_boundaries(domain, free, moving, sliding, fixed)
     if getattr(velocity, "ufl_shape", None) != (domain.dim,):
         raise InputError(
             f"The velocity of the free boundary must be a UFL vector of {domain.dim} components. "
             "Multiply a normal speed by m.n, or by m.n('+') on an interface."
         )
-    w, z = m.field("w", ("Lagrange", degree, (domain.dim,)))
-    force, mu = m.field("mesh force", ("Lagrange", degree), on=free)
+    return MeshEquation(m, _Rules(velocity, free, sliding, fixed, moving, weight), method)
 
-    residual = _bulk(m, w, z, method)
-    tension = fem.Constant(m.mesh, _MEMBRANE * domain.volume() ** (1 / domain.dim))
-    for measure, side in m.facet_measures(free):
-        n, ds = side(m.n), measure(degree=3 * degree + 1)
-        residual += (force * dot(z, n) + mu * dot(w - velocity, n)) * weight * ds
-        if domain.dim > 1:
-            residual += tension * side(inner(_stretch(m, w), _stretch(m, z))) * ds
 
-    bcs = [m.slip(w, sliding)] if domain.count(domain.facets(sliding)) else []
-    if domain.count(domain.facets(fixed)):
-        bcs += [m.dirichlet(w, 0, fixed), m.dirichlet(force, 0, fixed)]
-    return MeshEquation(w, residual, [w, force], bcs)
+def _test(field: fem.Function) -> Expr:
+    return ufl.TestFunction(field.function_space)
 
 
 def _check_boundaries(
-    domain: Domain, free: Region, sliding: Region | None, fixed: Region | None
+    domain: Domain, free: Region, moving: Region, sliding: Region | None, fixed: Region | None
 ) -> None:
     front, walls = domain.facets(free), np.union1d(domain.facets(sliding), domain.facets(fixed))
-    if free is None or not domain.count(front):
+    walls = np.union1d(walls, domain.facets(moving))
+    if free is None or not domain.count(front) + domain.count(domain.facets(moving)):
         raise InputError("The mesh motion needs a free boundary. Give free= the name of a group.")
     if domain.count(np.intersect1d(front, walls)):
         raise InputError(f"The free boundary {free!r} is also given as sliding or fixed.")
@@ -129,10 +214,7 @@ def _bulk(m: Model, w: Expr, z: Expr, method: Method) -> ufl.Form:
 
 def _stiffness(m: Model) -> Expr:
     """1 / (volume × quality²), scaled to 1 for a regular cell of the smallest size."""
-    dim, J = m.domain.dim, ufl.Jacobian(m.mesh)
-    if m.mesh.ufl_cell().is_simplex:
-        edges_of_regular = np.linalg.cholesky((np.eye(dim) + 1) / 2).T
-        J = J * ufl.as_matrix(np.linalg.inv(edges_of_regular).tolist())
+    dim, J = m.domain.dim, jacobian(m)
     smallest = m.domain.comm.allreduce(m.domain.shape()[1].min(initial=np.inf), MPI.MIN)
     volume = abs(ufl.det(J))
     quality = dim * volume ** (2 / dim) / inner(J, J)

@@ -12,12 +12,12 @@ _FREE = 1e-8
 """A motion of unit size is free if its mean square normal velocity on the walls is below this."""
 
 
-def free_motions(m: Model, walls: Region) -> list[Expr]:
+def free_motions(m: Model, walls: Region, axisymmetric: bool = False) -> list[Expr]:
     """A basis of the rigid velocity fields that are tangential to all of `walls`."""
     domain = m.domain
     outline = domain.boundary_points()
     centre, size = outline.mean(axis=0), np.ptp(outline, axis=0).max()
-    generators = _generators(domain.dim)
+    generators = _generators(domain.dim)[slice(1, 2) if axisymmetric else slice(None)]
     generators[:, :, 0] -= generators[:, :, 1:] @ centre / size
     generators[:, :, 1:] /= size
 

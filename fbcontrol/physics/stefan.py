@@ -1,18 +1,23 @@
 """Melting and freezing: heat conduction in one or two phases, with a sharp front."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import dot, grad, inner
+from ufl import dot, grad
 
 from fbcontrol import Expr, InputError, Model, Region
+from fbcontrol.physics.coordinates import Coordinates
+from fbcontrol.physics.fluids import Fluid
+from fbcontrol.physics.fluxes import spread
+from fbcontrol.physics.front import Front, front_of, gibbs_thomson, limit_by_front
 from fbcontrol.physics.material import Material, Phase
+from fbcontrol.physics.melt import Convection, Melt
 from fbcontrol.physics.motion import Method, mesh_equation
 from fbcontrol.physics.terms import coefficient, is_zero, tangential
+from fbcontrol.physics.transport import degree_of, upwinding
 
 
 def stefan(
@@ -29,6 +34,9 @@ def stefan(
     source: Expr = 0,
     axisymmetric: bool = False,
     method: Method = "harmonic",
+    melt: Fluid | Melt | None = None,
+    gravity: Expr | None = None,
+    pull: Expr | None = None,
 ) -> fem.Function:
     """The stages of a Stefan problem: move the front, conduct heat, and find the new speed.
 
@@ -48,33 +56,58 @@ def stefan(
         source: The heat that is released, in W/m³.
         axisymmetric: Whether x[0] is the distance from an axis.
         method: How the inner nodes follow. See `mesh_velocity`.
+        melt: Makes the liquid flow, as the field "u". The material's density is then the solid's.
+        gravity: A vector, for the buoyancy of the melt.
+        pull: The velocity of the solid, a vector; and that of the liquid, unless it is a `melt`.
 
     Returns:
         The field "speed" on the front: the normal speed at which the solid grows.
     """
-    degree, temperatures, fluxes = _degree_of(T, m), temperatures or {}, fluxes or {}
+    degree, temperatures, fluxes = degree_of(T, "The temperature"), temperatures or {}, fluxes or {}
     _check_walls(m, [front, *temperatures, *fluxes])
-    if axisymmetric:
-        _check_axis(m)
-    r = m.x[0] if axisymmetric else 1
+    space = Coordinates(m, axisymmetric)
+    r, drift = space.weight, space.uniform(pull, "pull")
+    melt = melt if melt is None or isinstance(melt, Melt) else Melt(melt)
+    if gravity is not None and melt is None:
+        raise InputError("Gravity acts only on a liquid that flows. Give melt=Fluid(...) too.")
     quadrature = 2 * degree + m.domain.dim * (m.domain.degree - 1) + axisymmetric
     dx, ds = m.dx(degree=quadrature), m.ds(degree=quadrature)
-    surface = _surface(m, material, front, solid, quadrature)
+    surface = front_of(m, material, front, solid, quadrature)
     phases = _phases(m, material, solid)
-    specific = sum(share * coefficient(m, phase.heat_capacity) for phase, share in phases)
+    densities = [material.density] * (len(phases) - 1) + [
+        (melt.fluid if melt else material).density
+    ]
+    capacity = sum(
+        share * coefficient(m, density) * coefficient(m, phase.heat_capacity)
+        for (phase, share), density in zip(phases, densities, strict=True)
+    )
     k = sum(share * coefficient(m, phase.conductivity) for phase, share in phases)
-    capacity = coefficient(m, material.density) * specific
     latent = surface.side(coefficient(m, material.density) * coefficient(m, material.latent_heat))
     walls = [m.dirichlet(T, value, wall) for wall, value in temperatures.items()]
 
     v = ufl.TestFunction(T.function_space)
     V, s = m.field("speed", ("Lagrange", min(degree, m.domain.degree)), on=front)
     motion = mesh_equation(
-        m, V * surface.normal, free=front, sliding=sliding, fixed=fixed, method=method, weight=r
+        m,
+        V * surface.normal + surface.side(drift),
+        free=front,
+        sliding=sliding,
+        fixed=fixed,
+        method=method,
+        weight=r,
     )
+    flow = Convection(space, melt, material, surface, solid, V, drift) if melt else None
+    excess, liquid = T - material.melting_temperature, phases[-1][1]
 
     def heat(dT_dt: Expr, test: Expr) -> ufl.Form:
-        bulk = (capacity * dT_dt - source) * test + k * dot(grad(T), grad(test))
+        weight = test
+        if flow or pull is not None:
+            velocity, estimate = drift, drift
+            if flow:
+                velocity, estimate = (drift + liquid * (u - drift) for u in (flow.u, m.old(flow.u)))
+            dT_dt += dot(velocity, grad(T))
+            weight += upwinding(m, test, estimate, k, degree, capacity)
+        bulk = (capacity * dT_dt - source) * weight + k * dot(grad(T), grad(test))
         inflows = [-q * test * r * ds(wall) for wall, q in fluxes.items()]
         return sum(inflows, bulk * r * dx)
 
@@ -92,13 +125,17 @@ def stefan(
     if is_flat:
         walls.append(m.dirichlet(T, material.melting_temperature, front))
     else:
-        gibbs_thomson = _gibbs_thomson(m, T, V, material, surface, sliding, axisymmetric)
+        curvature = gibbs_thomson(m, T, V, material, surface, sliding, space)
 
-    def conduct(dT_dt: Expr) -> None:
-        if is_flat:
-            m.solve(heat(dT_dt, v), T, walls)
-        else:
-            m.solve(heat(dT_dt, v) - released(v, m.old(T)) + gibbs_thomson(), [T, V], walls)
+    def conduct(dT_dt: Expr, flow: Convection | None = None) -> None:
+        residual, unknowns, bcs = heat(dT_dt, v), [T], walls
+        if not is_flat:
+            residual, unknowns = residual - released(v, m.old(T)) + curvature(), [T, V]
+        if flow:  # In turn, the run would look sound, and its derivatives grow without bound.
+            residual += flow.residual(excess, space.uniform(gravity, "gravity"))
+            unknowns, bcs = unknowns + flow.unknowns, bcs + flow.conditions()
+            flow.watch()
+        m.solve(residual, unknowns, bcs)
 
     with m.at_start():  # A phase without heat capacity has no state but what its boundaries give.
         steady = [share for phase, share in phases if is_zero(phase.heat_capacity)]
@@ -118,40 +155,11 @@ def stefan(
 
     motion.solve(m)
     m.move(motion.w)
-    conduct(m.ddt(T))
+    conduct(m.ddt(T), flow)
     if is_flat:
         solve_for_speed(m.ddt(T))
-    excess = T - material.melting_temperature
-    _limit_step(m, excess, k, latent, surface, [share for _, share in phases])
+    limit_by_front(m, excess, k, latent, surface, [share for _, share in phases])
     return V
-
-
-@dataclass(frozen=True)
-class _Surface:
-    """The front. Its normal points out of the solid; `sides` take values from each phase."""
-
-    region: Region
-    measure: ufl.Measure
-    normal: Expr
-    sides: list[Callable[[Expr], Expr]]
-
-    def side(self, value: Expr) -> Expr:
-        """The value in the solid, or in the only phase."""
-        return self.sides[0](value)
-
-
-def _surface(m: Model, material: Material, front: Region, solid: Region, degree: int) -> _Surface:
-    two_phases = material.solid is not None and material.liquid is not None
-    (measure, side), *others = m.facet_measures(front)
-    if others or m.domain.is_interface(front) != two_phases:
-        raise InputError(
-            f"The front {front!r} must be an interface if the Material has two phases, and an "
-            "outer boundary if it has one. Give the Material just the phases that are meshed."
-        )
-    if two_phases:
-        normal, sides = ufl.jump(m.indicator(solid), m.n), [side, lambda value: value("-")]
-        return _Surface(front, measure(plus=solid, degree=degree), normal, sides)
-    return _Surface(front, measure(degree=degree), m.n if material.solid else -m.n, [side])
 
 
 def _phases(m: Model, material: Material, solid: Region) -> list[tuple[Phase, Expr]]:
@@ -161,75 +169,16 @@ def _phases(m: Model, material: Material, solid: Region) -> list[tuple[Phase, Ex
     return list(zip(phases, (in_solid, 1 - in_solid), strict=False))
 
 
-def _limit_step(
-    m: Model, excess: Expr, k: Expr, latent: Expr, surface: _Surface, shares: list[Expr]
-) -> None:
-    """The front's explicit motion needs dt < ρLd² / (kΔT), for a layer of thickness ΔT / |∇T|."""
-    rate, dx = 0, m.dx(degree=2)
-    for share, side in zip(shares, surface.sides, strict=True):
-        first, second = (m.integral(share * abs(excess) ** n * dx) for n in (1, 2))
-        per_drop = first / ufl.max_value(1.5 * second, 1e-300)  # 1 / ΔT, for a linear profile.
-        rate += side(k * dot(grad(excess), m.n) ** 2) / latent * per_drop
-    m.limit_step(rate, "the explicit motion of the front", on=surface.region)
-
-
-def _smoothing(m: Model, surface: _Surface, speeds: list[Expr]) -> Expr:
+def _smoothing(m: Model, surface: Front, speeds: list[Expr]) -> Expr:
     """ℓ², where the speed is spread over a length ℓ along the front. It is O(h² + dt²).
 
-    The part in the facet's width lumps the mass matrix, and that in the cell's height offsets the
-    stiffness of tall cells: without them, ripples of the size of a cell grow or decay several
-    times too fast. The part in `speeds`, which each phase alone would give the front, keeps a
-    decaying ripple from overshooting in a long step.
+    The part in `speeds`, which each phase alone would give the front, keeps a decaying ripple
+    from overshooting in a long step.
     """
     if m.domain.dim == 1:
         return 0
-    facet = abs(ufl.classes.FacetJacobianDeterminant(m.mesh))
-    width, height = facet ** (1 / (m.domain.dim - 1)), abs(ufl.JacobianDeterminant(m.mesh)) / facet
     travel = len(speeds) * sum((m.dt * speed) ** 2 for speed in speeds)
-    return surface.side(width**2 / 6 + height**2 / 4) + travel / 2
-
-
-def _gibbs_thomson(
-    m: Model,
-    T: fem.Function,
-    V: fem.Function,
-    material: Material,
-    surface: _Surface,
-    sliding: Region | None,
-    axisymmetric: bool,
-) -> Callable[[], ufl.Form]:
-    """A function that emits the stage for the nodal normal ν, and gives T = Tₘ − Γκ in weak form.
-
-    ∫κ s ν·n is the change in area under the displacement s ν. Since ν slides along the walls, the
-    front meets them at right angles.
-    """
-    side, ds, dim = surface.side, surface.measure, m.domain.dim
-    nu, z = m.field("front normal", ("Lagrange", m.domain.degree, (dim,)), on=surface.region)
-    bcs = [m.slip(nu, sliding)] if m.domain.count(m.domain.facets(sliding)) else []
-
-    s, r = ufl.TestFunction(V.function_space), m.x[0] if axisymmetric else 1
-    curvature = inner(tangential(m), grad(s * nu)) * r + (s * nu[0] if axisymmetric else 0)
-    # The curvature that a change of speed adds within a step. It is of second order in dt, and
-    # lifts the limit dt ~ h³ of an explicit curvature.
-    damping = m.dt * dot(tangential(m) * grad(V - m.old(V)), grad(s)) * r
-    excess = side(T - material.melting_temperature) * s * dot(nu, surface.normal) * r
-    gamma = coefficient(m, material.gibbs_thomson)
-
-    def condition() -> ufl.Form:
-        m.solve(dot(nu - surface.normal, z) * ds, nu, bcs)
-        return (excess + side(gamma * (curvature + damping))) * ds
-
-    return condition
-
-
-def _degree_of(T: fem.Function, m: Model) -> int:
-    element = T.ufl_element() if isinstance(T, fem.Function) and T.ufl_shape == () else None
-    if element is None or element.sobolev_space != ufl.H1 or element.degree < 1:
-        raise InputError(
-            'The temperature must be a continuous scalar field: T, _ = m.field("T", '
-            f'("Lagrange", {m.domain.degree}), initial=...).'
-        )
-    return element.degree
+    return surface.side(spread(m)) + travel / 2
 
 
 def _check_walls(m: Model, walls: list[Region]) -> None:
@@ -239,10 +188,3 @@ def _check_walls(m: Model, walls: list[Region]) -> None:
                 f"{first!r} and {second!r} overlap. Give each boundary one thermal condition: "
                 "it is the front, or has a temperature, or a flux."
             )
-
-
-def _check_axis(m: Model) -> None:
-    x = m.domain.points[:, 0]
-    behind = np.flatnonzero(x < -1e-8 * np.abs(x).max(initial=0))
-    if m.domain.dim == 3 or m.domain.count(behind):
-        raise InputError("An axisymmetric problem needs a 1D or 2D mesh whose radius x[0] is ≥ 0.")

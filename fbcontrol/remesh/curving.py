@@ -16,7 +16,7 @@ _SMOOTH = np.cos(np.radians(35))
 """Facets whose normals differ by more meet in a corner."""
 
 
-def curved(mesh: MeshData) -> MeshData:
+def bent(mesh: MeshData) -> MeshData:
     """The mesh with cells of degree 2, which follow its outer boundary and its interfaces.
 
     Each end of an edge gives a parabola, from the normal there. The flatter of the two counts, so
@@ -46,10 +46,10 @@ def curved(mesh: MeshData) -> MeshData:
     heights = np.where(a * b > 0, np.sign(a) * np.minimum(abs(a), abs(b)), 0) / 4
     heights[abs(heights) < 1e-10 * np.linalg.norm(along, axis=2)] = 0
     middles = nodes[:, vertices.shape[1] :][:, : len(edges)]
-    bent = x + _shifts(straight, middles, _unit(normals[:, edges].sum(axis=2)), heights)
+    moved = x + _shifts(straight, middles, _unit(normals[:, edges].sum(axis=2)), heights)
 
-    before, after = (shape(points, straight.cells, mesh.cell_type, 2)[0] for points in (x, bent))
-    return replace(straight, points=bent) if (after / before).min() > 0.3 else straight
+    before, after = (shape(points, straight.cells, mesh.cell_type, 2)[0] for points in (x, moved))
+    return replace(straight, points=moved) if (after / before).min() > 0.3 else straight
 
 
 def _unit(vectors: Floats) -> Floats:

@@ -9,7 +9,7 @@ from fbcontrol.domain.quality import shape, volumes
 from fbcontrol.errors import InputError, RunError, from_root, on_root
 from fbcontrol.files.geo import meshed_again
 from fbcontrol.files.mesh_data import MeshData
-from fbcontrol.remesh.curving import curved
+from fbcontrol.remesh.curving import bent
 from fbcontrol.remesh.grids import thinned
 from fbcontrol.remesh.handover import node_sizes
 from fbcontrol.remesh.mesher import remesh
@@ -26,7 +26,7 @@ def finer(domain: Domain) -> Domain:
         again = _meshed_again(mesh, 0.5)
         if again and 0.6 < len(again.cells) / len(mesh.cells) / 2**domain.dim < 1.7:
             return again
-        return split(curved(mesh) if mesh.degree == 1 else mesh, mesh.degree)
+        return split(bent(mesh) if mesh.degree == 1 else mesh, mesh.degree)
 
     return Domain.from_data(on_root(domain.comm, make), domain.comm)
 

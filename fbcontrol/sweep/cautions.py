@@ -1,5 +1,6 @@
 """Signs that a run's fixed steps are too long, or that it did not end as it was meant to."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -7,6 +8,8 @@ from mpi4py import MPI
 
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import RunError
+from fbcontrol.model.operations import Guard
+from fbcontrol.model.timeline import Tick
 from fbcontrol.sweep.pace import Pace
 from fbcontrol.sweep.segment import Segment
 from fbcontrol.sweep.step import Step
@@ -17,7 +20,7 @@ _MOST_CHANGE, _FAIR_CHANGE = 1.5, 1.05
 _EVERY = 4
 """Steps between looks at the limits of stability. An instability needs more than that to grow."""
 
-_ADAPT = "or adaptive steps with time_tolerance="
+_ADAPT = "adaptive steps with time_tolerance="
 
 
 class Cautions:
@@ -30,7 +33,7 @@ class Cautions:
         """Keep the one that asks for the shortest step."""
         if fair < self._worst.get(kind, (np.inf,))[0]:
             digit = 10 ** np.floor(np.log10(fair)) if fair else 1
-            advice = f"Take a step of {fair // digit * digit:.0e} or less there, {_ADAPT}."
+            advice = f"Take {_ADAPT}, or a step of {fair // digit * digit:.0e} or less there."
             self._worst[kind] = fair, f"The time step {dt:.3g} is too long {text}. {advice}"
 
     def look(self, pace: Pace, segment: Segment, changes: Floats, t: float) -> None:
@@ -45,14 +48,19 @@ class Cautions:
             text = f"at t = {t:.4g}, where a front crosses {share:.0%} of its own layer in one step"
             self._note("layer", dt, dt * (_FAIR_CHANGE - 1) / share, text)
         if tick.step % _EVERY == 1:
-            for limit, stages in segment.step_limits():
-                with suppress(RunError):  # A rate that is not finite says nothing.
-                    Step(stages).forward(tick)
-                    rate = segment.domain.comm.allreduce(limit.rate.value.max(initial=0), MPI.MAX)
-                    if rate * dt > 1:
-                        self._note(
-                            limit.reason, dt, 1 / rate, f"for {limit.reason}, at t = {t:.4g}"
-                        )
+            for guard, rate in _values(segment, tick, of_step=True):
+                if rate * dt > 1:
+                    self._note(guard.text, dt, 1 / rate, f"for {guard.text}, at t = {t:.4g}")
+
+    def watch(self, segment: Segment, tick: Tick, t: float) -> None:
+        """Look at the values of `m.warn_if`, after any step."""
+        for guard, value in _values(segment, tick, of_step=False):
+            if value > (guard.level or 0) and guard.text not in self._worst:
+                self._worst[guard.text] = 0.0, f"From t = {t:.4g}: {guard.text}"
+
+    def add(self, text: str) -> None:
+        """Keep a warning of another kind."""
+        self._worst.setdefault(text, (0.0, text))
 
     def texts(self, pace: Pace, segment: Segment, t: float) -> list[str]:
         """The warnings for a run that has ended at time `t`."""
@@ -68,3 +76,15 @@ class Cautions:
                 f"level, t = {t:g}. Let it run longer, or change the controls."
             )
         return texts
+
+
+def _values(segment: Segment, tick: Tick, of_step: bool) -> Iterator[tuple[Guard, float]]:
+    """The greatest value of each guard of one kind. One that is not finite says nothing."""
+    for guard, stages in segment.guards():
+        if (guard.level is None) == of_step:
+            with suppress(RunError):
+                Step(stages).forward(tick)
+                yield (
+                    guard,
+                    segment.domain.comm.allreduce(guard.value.value.max(initial=0), MPI.MAX),
+                )

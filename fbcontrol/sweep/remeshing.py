@@ -21,7 +21,8 @@ class Remeshing:
     """Remesh after a step in which any of these is reached.
 
     Attributes:
-        quality: The worst cell falls below this.
+        quality: The worst cell falls below this. A thin cell of the first mesh counts as a
+            good one until it loses its own shape.
         stretch: A cell has grown or shrunk by this factor since the last remesh.
         every: This many steps have passed since the last remesh.
         size: The cell size of new meshes. Default: the first mesh's, carried along by the nodes.
@@ -43,8 +44,11 @@ class Remeshing:
 
     def is_due(self, health: Health, fresh: Health | None, slack: float = 1.0) -> bool:
         """Whether a mesh is worn. No more is asked than the last remesh gave: `fresh`."""
-        quality = self.quality if fresh is None else min(self.quality, 0.9 * fresh.quality)
-        return health.quality * slack < quality or health.stretch > self.stretch * slack
+        if fresh is None:
+            is_poor = health.fitness * slack < self.quality
+        else:
+            is_poor = health.quality * slack < min(self.quality, 0.9 * fresh.quality)
+        return is_poor or health.stretch > self.stretch * slack
 
 
 def require_support(rule: Remeshing, program: Program) -> None:

@@ -218,6 +218,7 @@ class Run:
         else:
             pace.take(attempt)
             self.segments.extend(self.plan)
+            self._cautions.watch(self.segment(step), pace.ticks[step], self.time(pace.ticks[step]))
             if self.setup.recipe.timeline.levels is not None:
                 changes = self._health.layers / before.layers
                 self._cautions.look(pace, self.segment(step), changes, self.time(pace.ticks[step]))
@@ -259,6 +260,12 @@ class Run:
             self._is_worn |= not planned and rule.is_due(self._health, fresh, _SLACK)
         elif rule.is_due(self._health, fresh) or (rule.every and age % rule.every == 0):
             self.segments.remesh(self.plan, step + 1, rule.size, keep=self._observer is None)
+        if not is_remeshed and self.plan.mesh_at(step + 1) and (thin := segment.watch.thin_cells()):
+            self._cautions.add(
+                f"The remesh at t = {self.time(self.pace.ticks[step]):.4g} replaces {thin:,} thin "
+                "cells by regular ones, so a layer that they resolve is lost. Turn remeshing off, "
+                "or resolve the layer with small, regular cells, whose grading is kept."
+            )
 
     def report(self, sweep: str, done: int) -> None:
         """Tell the progress display."""

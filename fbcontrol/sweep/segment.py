@@ -17,12 +17,12 @@ from fbcontrol.model.operations import (
     Clock,
     Combination,
     Equation,
+    Guard,
     Integral,
     Operation,
     Output,
     Sample,
     Scheduled,
-    StepLimit,
 )
 from fbcontrol.model.timeline import Tick
 from fbcontrol.model.variables import Variable
@@ -122,7 +122,7 @@ class Segment:
         self._schedule = description.schedule
         self._times = {time for entry in self._schedule for time in entry.steps.times or ()}
         self._lists: dict[object, list[Stage]] = {}
-        self._limits: list[tuple[StepLimit, list[Stage]]] | None = None
+        self._guards: list[tuple[Guard, list[Stage]]] | None = None
 
         framed = [o for o in operations.values() if _is_framed(o, description)]
         held = {variable for o in framed for variable in (*o.reads, *o.writes)}
@@ -183,16 +183,16 @@ class Segment:
         due = (output for output in self.program.outputs if tick in output.steps)
         return [output for output in due if observe or not output.quantity.is_observed]
 
-    def step_limits(self) -> list[tuple[StepLimit, list[Stage]]]:
-        """Each limit on the step, with the stages that compute it."""
-        if self._limits is None:
-            self._limits = [
-                (limit, [self._stage(operation, frozenset()) for operation in limit.operations])
-                for limit in self.program.step_limits
+    def guards(self) -> list[tuple[Guard, list[Stage]]]:
+        """Each guard, with the stages that compute its value."""
+        if self._guards is None:
+            self._guards = [
+                (guard, [self._stage(operation, frozenset()) for operation in guard.operations])
+                for guard in self.program.guards
             ]
-            for stage in (stage for _, stages in self._limits for stage in stages):
+            for stage in (stage for _, stages in self._guards for stage in stages):
                 stage.prepare(FORWARD)
-        return self._limits
+        return self._guards
 
     def release(self, reuse: bool) -> None:
         """Take back all factorisations."""

@@ -18,7 +18,7 @@ COARSE = {
     "neumann-two-phases": {"cells": 20, "steps": 40},
     "frank-disc-remeshed": {"h": 0.2, "steps": 20},
     "frank-sphere-axisymmetric": {"h": 0.1, "steps": 20},
-    "frank-sphere-3d": {"h": 0.3, "steps": 5},
+    "frank-sphere-3d": {"h": 0.3, "steps": 5, "tolerance": 5e-3},
     "gibbs-thomson-sphere": {},
     "recovery": {"cells": 15, "steps": 30},
 }

@@ -11,13 +11,13 @@ import fbcontrol as fb
 from meshes import box
 
 
-def steering(m, limit=None):
+def steering(m, limit=None, waves=6):
     """Heat a rod, with a field that varies in time, so that it follows a wave."""
     u, v = m.field("u", P1)
     c = m.control("c", element=P1, time=3, cost=fb.Norm(1e-3))
     m.move(0.1 * u * m.x)
     m.solve((m.ddt(u) * v + 0.1 * dot(grad(u), grad(v)) - c * v) * m.dx, u)
-    m.running_cost((u - m.t * sin(6 * m.x[0])) ** 2 * m.dx(degree=4))
+    m.running_cost((u - m.t * sin(m.parameter("k", waves) * m.x[0])) ** 2 * m.dx(degree=4))
     if limit:
         m.constrain("hot", u, upper=limit, when="always")
 
@@ -90,14 +90,14 @@ def test_levels_that_cannot_be_had_are_warnings():
 
 @pytest.mark.mpi
 def test_refining_goes_on_until_the_result_holds():
-    result = fb.minimize(rod(4), tolerance=1e-3, refine=6)
+    result = fb.minimize(rod(4, waves=14), tolerance=1e-3, refine=6)
     assert result.verification.holds and 1 < result.history["level"][-1] < 6
     assert result.problem.domain.num_cells > 4
     assert result.problem.cost(result.controls) == result.cost
-    assert fb.verify(rod(4), result).given.cost == result.cost
+    assert fb.verify(rod(4, waves=14), result).given.cost == result.cost
 
-    once = fb.minimize(rod(4), tolerance=1e-3, refine=1)
+    once = fb.minimize(rod(4, waves=14), tolerance=1e-3, refine=1)
     assert (once.verification.holds, once.history["level"][-1]) == (False, 1)
-    assert fb.minimize(rod(4), tolerance=1e-3, refine=6, resume=once).cost == pytest.approx(
-        result.cost
-    )
+    assert fb.minimize(
+        rod(4, waves=14), tolerance=1e-3, refine=6, resume=once
+    ).cost == pytest.approx(result.cost)

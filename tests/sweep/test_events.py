@@ -81,7 +81,7 @@ def running_out(level, fragile=False):
 
 def test_a_phase_that_runs_out_ends_the_run_or_says_what_to_do():
     assert running_out(0).cost() == approx(1 / 1.7)
-    with pytest.raises(fb.RunError, match=r"before that with m\.stop_when"):
+    with pytest.raises(fb.RunError, match=r"m\.stop_when a little before"):
         running_out(None).cost()
     with pytest.raises(fb.RunError, match="stop earlier"):
         running_out(0, fragile=True).cost()

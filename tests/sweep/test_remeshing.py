@@ -4,6 +4,7 @@ import cases
 import numpy as np
 import pytest
 import stefan_reference
+import ufl
 from cases import P1, central_difference, point_and_directions
 from mpi4py import MPI
 from pytest import approx
@@ -138,3 +139,15 @@ def test_a_mesh_that_cannot_fit_is_refused_before_it_is_made():
 
     with pytest.raises(fb.RunError, match="larger size"):
         fb.Problem(exploding, box(), dt=1, steps=2, remesh=0.3).cost()
+
+
+def test_thin_cells_are_judged_by_their_own_shape_and_not_lost_without_a_word():
+    def layer(m):
+        m.move(m.control("c", time="constant") * ufl.as_vector([0, m.x[1]]))
+
+    thin = box(n=6)
+    thin.points[:, 1] **= 3
+    problem = fb.Problem(layer, thin, dt=0.1, steps=6, remesh=fb.Remeshing(0.3, stretch=100))
+    assert thin.min_quality() < 0.1 and problem.simulate(0.1).remeshes == 0
+    with pytest.warns(UserWarning, match="thin cells by regular ones"):
+        assert problem.simulate(-3.0).remeshes > 0

@@ -18,7 +18,7 @@ import fbcontrol as fb
 from fbcontrol.physics import Fluid, Material, Phase, Surface, Wall, free_surface_flow, stefan
 from meshes import bent, box, taylor_hood
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error", "ignore:On straight cells")]
 
 
 @pytest.fixture
@@ -71,7 +71,7 @@ def test_a_run_in_parts_equals_the_run_in_one(describe, scheme, file):
 
 
 @pytest.mark.parametrize("first", [2, 3])
-@pytest.mark.parametrize("rule", [fb.Remeshing(every=2), fb.Remeshing(0, stretch=1.04)])
+@pytest.mark.parametrize("rule", [fb.Remeshing(every=2), fb.Remeshing(0, stretch=1.03)])
 def test_so_it_does_with_remeshing(first, rule, file):
     whole, begun = (run(melting, box(), steps, remesh=rule) for steps in (7, first))
     begun.state.save(file)
@@ -190,4 +190,5 @@ def test_a_damaged_or_newer_file_is_refused(file, change, words):
 
 def test_a_file_of_the_first_format_opens():
     state = fb.State.load(Path(__file__).with_name("state_1.npz"))
-    assert sums(run(melting, state, 3).state) == approx(sums(run(melting, box(n=2), 5).state), 1e-6)
+    rest, whole = run(cases.melting, state, 3), run(cases.melting, box(n=2), 5)
+    assert sums(rest.state) == approx(sums(whole.state), 1e-6)

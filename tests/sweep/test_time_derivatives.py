@@ -106,6 +106,7 @@ def test_the_derivative_of_such_a_run_is_exact_too(heating):
     assert slope == approx(central_difference(value, c, direction, 1e-5), rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:On straight cells")
 def test_the_ready_made_flow_takes_a_free_duration_and_an_event():
     def describe(m):
         walls = [Surface("top", tension=0.1), Wall(("back", "front", "bottom"), slip=np.inf)]
