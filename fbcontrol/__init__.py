@@ -19,7 +19,8 @@ from fbcontrol.output.figures import Figures
 from fbcontrol.output.folder import load
 from fbcontrol.remesh.degree import curved
 from fbcontrol.studies.levels import minimize
-from fbcontrol.studies.verification import Verification, verify
+from fbcontrol.studies.replays import Verification
+from fbcontrol.studies.verification import verify
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.simulation import Simulation

@@ -1,6 +1,7 @@
 """Melts that flow. Lengths are in units of the height H, and times in H²/α."""
 
 import math
+from functools import partial
 
 import numpy as np
 import ufl
@@ -130,8 +131,51 @@ def shrinkage(cells: int = 12, steps: int = 60, ratio: float = 1.5) -> list[Comp
     ]
 
 
+def casting(m: fb.Model, closed: bool = False) -> None:
+    """A rod is pulled out at "back", and freezes outwards from there, into a stirred alloy."""
+    T, _ = m.field("T", ("Lagrange", 1), initial=m.x[0] - 0.5)
+    C, _ = m.field("C", ("Lagrange", 1), initial=1, on="east")
+    c = m.control("c", shape=(3,), initial=[1, 0.1, 1])
+    solute = Carried(C, 0.05, partition=m.parameter("partition", 0.3))
+    force = ufl.as_vector([20 * c[2] * (m.x[1] - 0.5), -m.parameter("sinking", 1.0) * C])
+    boundaries = [] if closed else [Opening("front"), Wall("top", slip=math.inf)]
+    fluid = Fluid(m.parameter("density", 0.9), 0.05, expansion=0.5)
+    physics.stefan(
+        m,
+        T,
+        Material(solid=Phase(2), liquid=Phase()),
+        front="middle",
+        solid="west",
+        sliding=None,
+        temperatures={"back": -c[0], "front": 0.5},
+        melt=Melt(fluid, boundaries, force=force, carried=[solute]),
+        gravity=(0, -10),
+        pull=(-c[1], 0),
+    )
+    m.final_cost((T**2 + C**2 + m.fields["u"] ** 2) * m.dx("east"))
+    m.observe("solute", C * m.dx("east"))
+    m.observe("melt", 1 * m.dx("east"))
+
+
+def second_derivatives(scheme: str) -> list[Comparison]:
+    """A Taylor test of the Hessian of `casting`, through a remesh."""
+    places = {"back": (0, 0), "middle": (0, 0.5), "front": (0, 1), "bottom": (1, 0), "top": (1, 1)}
+    square = fb.Domain(
+        create_rectangle(MPI.COMM_WORLD, [(0, 0), (1, 1)], [4, 4]),
+        subdomains={"west": lambda x: x[0] < 0.5, "east": lambda x: x[0] > 0.5},
+        boundaries={n: lambda x, k=k, at=at: np.isclose(x[k], at) for n, (k, at) in places.items()},
+    )
+    options = {"scheme": scheme, "remesh": fb.Remeshing(every=3)}
+    rates = fb.check(
+        fb.Problem(casting, square, dt=0.02, steps=4, **options), hessian=True
+    ).hessian_rates
+    return [Comparison("Taylor rate", min(rates), 3, 0.03)]
+
+
 CASES: dict[str, Case] = {
     "heated-cavity": heated_cavity,
     "melting-from-the-side": side_melting,
     "neumann-unequal-densities": shrinkage,
+    "melt-hessian-euler": partial(second_derivatives, "euler"),
+    "melt-hessian-bdf2": partial(second_derivatives, "bdf2"),
 }

@@ -28,7 +28,8 @@ from fbcontrol.output.records import write_history, write_observables
 from fbcontrol.output.restart import Restart, write_restart
 from fbcontrol.output.series import filmed
 from fbcontrol.studies.levels import Ladder, Rung
-from fbcontrol.studies.verification import Verification, Verifier, measured
+from fbcontrol.studies.replays import Verification
+from fbcontrol.studies.verification import Verifier, measured
 from fbcontrol.sweep.evaluation import Outcome
 from fbcontrol.sweep.simulation import Simulation
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 
 import numpy as np
 import ufl
@@ -41,6 +42,8 @@ class Melt:
     def __post_init__(self) -> None:
         if not isinstance(self.fluid, Fluid):
             raise InputError(f"A melt is a Fluid, or a Melt with one, not {self.fluid!r}.")
+        if not isinstance(self.boundaries, Sequence):
+            raise InputError("Give a Melt's boundaries as a list, even if there is only one.")
         if any(isinstance(boundary, Surface) for boundary in self.boundaries):
             raise InputError("A melt has no free surface. Take a Wall with slip=math.inf for it.")
 
@@ -68,23 +71,17 @@ class Convection:
             raise InputError("A melt that flows must be meshed. Give the Material a liquid phase.")
         on = _liquid(m.domain, fluid, solid) if material.solid else None
         self._space, self._melt, self._front, self._on = space, melt, front, on
-        self._is_still = fluid.density is material.density or (
-            isinstance(fluid.density, int | float) and fluid.density == material.density
-        )
         ratio = coefficient(m, material.density) / coefficient(m, fluid.density)
-        # The speed at which the liquid crosses the front, and at which it feeds the shrinkage.
-        self._freezing = ratio * m.extrapolated(speed)
-        feed = (
-            0 * pull if self._is_still else (m.extrapolated(speed) - self._freezing) * front.normal
-        )
-        self._at_front = Inflow(front.region, pull + feed)
-        self._is_still &= isinstance(pull, ufl.classes.Zero) and not melt.boundaries
+        self._freezing = ratio * m.extrapolated(speed)  # At which the liquid crosses the front.
+        shrinks = not (isinstance(fluid.density, Real) and fluid.density == material.density)
+        feed = (m.extrapolated(speed) - self._freezing) * front.normal if shrinks else 0 * pull
+        self._may_leak = shrinks or not isinstance(pull, ufl.classes.Zero) or bool(melt.boundaries)
         boundaries = with_axis(space, melt.boundaries)
         self._walls = _other_walls(m.domain, [front.region, region_of(boundaries)])
         self._flow = Momentum(
             space,
             [replace(fluid, on=on)],
-            [self._at_front, *boundaries],
+            [Inflow(front.region, pull + feed), *boundaries],
             gravity=ufl.zero(m.domain.dim),
             initial=melt.initial,
         )
@@ -116,7 +113,7 @@ class Convection:
 
     def watch(self) -> None:
         """Warn if the melt has no way to make up for what the front or a boundary takes."""
-        if not self._is_still:
+        if self._may_leak:
             self._flow.watch_balance(
                 "Give the Melt an Opening, or the melt and the Material the same density."
             )

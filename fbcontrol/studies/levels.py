@@ -12,7 +12,8 @@ from fbcontrol.optimize.minimize import History, Optimisation, Options
 from fbcontrol.optimize.objective import BudgetSpentError
 from fbcontrol.optimize.result import Result
 from fbcontrol.studies.family import Family, Halvings
-from fbcontrol.studies.verification import Verification, Verifier
+from fbcontrol.studies.replays import Verification
+from fbcontrol.studies.verification import Verifier
 from fbcontrol.sweep.controls import Controls
 from fbcontrol.sweep.problem import Problem
 

@@ -1,15 +1,14 @@
 """Melts that flow, and what they carry."""
 
-import math
 
 import pytest
 import ufl
 from cases import P1
-from convection_cases import shrinkage, side_melting
+from convection_cases import casting, shrinkage, side_melting
 from ufl import as_vector
 
 import fbcontrol as fb
-from fbcontrol.physics import Carried, Fluid, Material, Melt, Opening, Phase, Wall, stefan
+from fbcontrol.physics import Carried, Fluid, Material, Phase, stefan
 from fbcontrol.physics.coordinates import Coordinates
 from meshes import box
 
@@ -23,32 +22,6 @@ def test_melting_from_the_side_on_a_coarse_mesh():
 
 def test_the_melt_feeds_the_shrinkage():
     assert [row for row in shrinkage(4, 60) if not row.passed] == []
-
-
-def casting(m, closed=False):
-    """A rod is pulled out at "back", and freezes outwards from there, into a stirred alloy."""
-    T, _ = m.field("T", P1, initial=m.x[0] - 0.5)
-    C, _ = m.field("C", P1, initial=1, on="east")
-    c = m.control("c", shape=(3,), initial=[1, 0.1, 1])
-    solute = Carried(C, 0.05, partition=m.parameter("partition", 0.3))
-    force = as_vector([20 * c[2] * (m.x[1] - 0.5), -m.parameter("sinking", 1.0) * C])
-    boundaries = [] if closed else [Opening("front"), Wall("top", slip=math.inf)]
-    fluid = Fluid(m.parameter("density", 0.9), 0.05, expansion=0.5)
-    stefan(
-        m,
-        T,
-        Material(solid=Phase(2), liquid=Phase()),
-        front="middle",
-        solid="west",
-        sliding=None,
-        temperatures={"back": -c[0], "front": 0.5},
-        melt=Melt(fluid, boundaries, force=force, carried=[solute]),
-        gravity=(0, -10),
-        pull=(-c[1], 0),
-    )
-    m.final_cost((T**2 + C**2 + m.fields["u"] ** 2) * m.dx("east"))
-    m.observe("solute", C * m.dx("east"))
-    m.observe("melt", 1 * m.dx("east"))
 
 
 @pytest.mark.mpi
