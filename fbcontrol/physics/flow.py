@@ -96,7 +96,8 @@ def free_surface_flow(
         flow.conditions(),
         [w for w in of_kind(boundaries, Wall) if w.velocity is not None],
     )
-    if moving or not inertia:
+    is_driven = moving or any(isinstance(boundary, Inflow | TakeUp) for boundary in boundaries)
+    if is_driven or not inertia:
         with m.at_start():
             m.solve(flow.impulse() if inertia else residual, flow.unknowns, bcs)
     if surfaces or moving:
@@ -108,7 +109,9 @@ def free_surface_flow(
     )
     for surface in surfaces:
         limit_by_surface(m, u, surface, fluids, g, inertia)
-    if moving or any(isinstance(boundary, Inflow | TakeUp) for boundary in boundaries):
+    for inflow in of_kind(boundaries, Inflow):
+        flow.watch_inflow(inflow)
+    if is_driven:
         flow.watch_balance("Make the given velocities add up, or give it an Opening.")
     return Flow(u, flow.blend(flow.pressures))
 

@@ -11,7 +11,7 @@ from ufl import dot, grad
 
 from fbcontrol import Condition, Domain, Expr, InputError, Region
 from fbcontrol.physics.coordinates import Coordinates
-from fbcontrol.physics.fluids import Boundary, Fluid, Inflow, Surface, region_of
+from fbcontrol.physics.fluids import Boundary, Fluid, Inflow, Surface, of_kind, region_of
 from fbcontrol.physics.front import Front
 from fbcontrol.physics.material import Material
 from fbcontrol.physics.momentum import Momentum, with_axis
@@ -76,12 +76,13 @@ class Convection:
         shrinks = not (isinstance(fluid.density, Real) and fluid.density == material.density)
         feed = (m.extrapolated(speed) - self._freezing) * front.normal if shrinks else 0 * pull
         self._may_leak = shrinks or not isinstance(pull, ufl.classes.Zero) or bool(melt.boundaries)
+        self._at_front = Inflow(front.region, pull + feed)
         boundaries = with_axis(space, melt.boundaries)
         self._walls = _other_walls(m.domain, [front.region, region_of(boundaries)])
         self._flow = Momentum(
             space,
             [replace(fluid, on=on)],
-            [Inflow(front.region, pull + feed), *boundaries],
+            [self._at_front, *boundaries],
             gravity=ufl.zero(m.domain.dim),
             initial=melt.initial,
         )
@@ -105,14 +106,33 @@ class Convection:
         return terms
 
     def conditions(self) -> list[Condition]:
-        """Those of the flow and of what it carries. The front wins over the plain walls."""
-        m = self._space.m
-        walls = [m.dirichlet(self.u, 0, self._walls)] if self._walls != [] else []
-        carried = [condition for own in self._melt.carried for condition in own.conditions(m)]
-        return [*walls, *self._flow.conditions(), *carried]
+        """Those of the flow and of what it carries."""
+        carried = (own.conditions(self._space.m) for own in self._melt.carried)
+        return [*self._on_flow(), *(condition for own in carried for condition in own)]
 
-    def watch(self) -> None:
-        """Warn if the melt has no way to make up for what the front or a boundary takes."""
+    def _on_flow(self) -> list[Condition]:
+        walls = [self._space.m.dirichlet(self.u, 0, self._walls)] if self._walls != [] else []
+        return [*walls, *self._flow.conditions(self._at_front)]
+
+    def start(self) -> None:
+        """The stage that makes the first velocity fit the front and the boundaries."""
+        if self._may_leak:
+            self._space.m.solve(self._flow.impulse(), self._flow.unknowns, self._on_flow())
+
+    def watch(self, heated: Region) -> None:
+        """Warn of flows that do not add up, and of melt that enters where it is not `heated`."""
+        m, u = self._space.m, self.u
+        for inflow in of_kind(self._melt.boundaries, Inflow):
+            self._flow.watch_inflow(inflow)
+            if m.domain.count(np.setdiff1d(m.domain.facets(inflow.on), m.domain.facets(heated))):
+                ds = m.ds(inflow.on, degree=4)
+                entering = m.integral(ufl.max_value(-dot(u, m.n), 0) * ds)
+                m.warn_if(
+                    entering / m.integral((ufl.sqrt(dot(u, u)) + 1e-100) * ds),
+                    0.01,
+                    f"melt enters through {inflow.on!r} at no given temperature, so its heat is "
+                    "arbitrary. Add that boundary to temperatures=.",
+                )
         if self._may_leak:
             self._flow.watch_balance(
                 "Give the Melt an Opening, or the melt and the Material the same density."

@@ -84,20 +84,36 @@ class Momentum:
         """The residual for the nearest velocity that fits the boundaries, as after a jolt."""
         m, density = self._m, self.blend([coefficient(self._m, f.density) for f in self._fluids])
         change = density * dot(self.u - m.old(self.u), self.v) / (1e-6 * m.dt)
-        return change * self._space.weight * m.dx(degree=self.degree) + self._incompressibility()
+        return (
+            change * self._space.weight * m.dx(self._on, degree=self.degree)
+            + self._incompressibility()
+        )
 
-    def conditions(self) -> list[Condition]:
-        """Where they meet, a wall wins over an inflow."""
+    def conditions(self, front: Inflow | None = None) -> list[Condition]:
+        """Where they meet, a wall wins over an inflow. A `front` keeps its whole flux."""
         m, u, boundaries = self._m, self.u, self._boundaries
-        bcs = [m.dirichlet(u, self._velocity(b), b.on) for b in of_kind(boundaries, Inflow)]
+        walls, inflows = of_kind(boundaries, Wall), of_kind(boundaries, Inflow)
+        bcs = [m.dirichlet(u, self._velocity(b), b.on) for b in inflows if b is not front]
         bcs += [m.slip(u, b.on, velocity=self._velocity(b)) for b in of_kind(boundaries, TakeUp)]
-        for wall in of_kind(boundaries, Wall):
-            if wall.slip:
-                velocity = None if wall.velocity is None else self._velocity(wall)
-                bcs.append(m.slip(u, wall.on, velocity=velocity))
-            else:
-                bcs.append(m.dirichlet(u, self._velocity(wall), wall.on))
+        bcs += [m.dirichlet(u, self._velocity(wall), wall.on) for wall in walls if not wall.slip]
+        bcs += [m.dirichlet(u, front.velocity, front.on)] if front else []
+        for wall in (wall for wall in walls if wall.slip):
+            velocity = None if wall.velocity is None else self._velocity(wall)
+            bcs.append(m.slip(u, wall.on, velocity=velocity))
         return bcs
+
+    def watch_inflow(self, inflow: Inflow) -> None:
+        """Warn if the walls that it meets take much of its flow away."""
+        m, given = self._m, self._velocity(inflow)
+        if getattr(given, "ufl_shape", ()):
+            weight, ds = self._space.weight, m.ds(inflow.on, degree=4)
+            whole = m.integral((ufl.sqrt(dot(given, given)) + 1e-100) * weight * ds)
+            m.warn_if(
+                abs(m.integral(dot(self.u - given, m.n) * weight * ds)) / whole,
+                _IMBALANCE,
+                f"the flow through {inflow.on!r} is over 1% off what is given, since a wall wins "
+                "where they meet. Give it a profile that vanishes at the wall, or the wall a slip.",
+            )
 
     def watch_balance(self, remedy: str) -> None:
         """In a closed vessel, a uniform source takes up what the boundaries leave over. Say so."""

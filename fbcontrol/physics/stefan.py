@@ -16,7 +16,7 @@ from fbcontrol.physics.front import Front, front_of, gibbs_thomson, limit_by_fro
 from fbcontrol.physics.material import Material, Phase
 from fbcontrol.physics.melt import Convection, Melt
 from fbcontrol.physics.motion import Method, mesh_equation
-from fbcontrol.physics.terms import coefficient, is_zero, tangential
+from fbcontrol.physics.terms import coefficient, is_zero, joined, tangential
 from fbcontrol.physics.transport import degree_of, upwinding
 
 
@@ -134,7 +134,7 @@ def stefan(
         if flow:  # In turn, the run would look sound, and its derivatives grow without bound.
             residual += flow.residual(excess, space.uniform(gravity, "gravity"))
             unknowns, bcs = unknowns + flow.unknowns, bcs + flow.conditions()
-            flow.watch()
+            flow.watch(joined([*temperatures, *fluxes]))
         m.solve(residual, unknowns, bcs)
 
     with m.at_start():  # A phase without heat capacity has no state but what its boundaries give.
@@ -152,6 +152,8 @@ def stefan(
         solve_for_speed(-dot(motion.w, grad(T)))
         motion.solve(m)
         solve_for_speed(-dot(motion.w, grad(T)))
+        if flow:
+            flow.start()
 
     motion.solve(m)
     m.move(motion.w)

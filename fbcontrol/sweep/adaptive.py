@@ -29,6 +29,7 @@ _FEWEST = 20  # Steps in a run, however little happens.
 _MOST = 100_000
 _TRIES = 30  # For one step.
 _PROBE_EVERY = 16  # Steps between measurements of round-off.
+_SETTLING, _INSTANT = 8, 1e-9  # How many steps pass over a jump at the start, and their share.
 
 
 class Stepper:
@@ -45,7 +46,7 @@ class Stepper:
         self._bounds = self._gauge.bounds(_values(first))
         self._noise, self._glimpsed = np.zeros((2, len(self._bounds)))
         self._past: deque[tuple[float, Values]] = deque(maxlen=self._order + 1)
-        self._error = _AIM
+        self._error, self._is_settling = _AIM, False
         self.wanted = self._timing.timeline.dt
 
     def choose(self, step: Tick, attempt: Attempt, stretch: float) -> Stride:
@@ -55,7 +56,10 @@ class Stepper:
                 f"{_MOST:,} adaptive steps have reached only t = {step.start:g}. Raise "
                 'time_tolerance, take scheme="bdf2", or look for what changes so fast.'
             )
+        if self._is_settling and step.step <= _SETTLING:
+            return self._settle(step, attempt)
         cause = "Something changes ever faster there. If a phase runs out, use m.stop_when."
+        has_run = False
         for tries in range(_TRIES):
             tick = self._landing(step)
             if tick.length < 1e-13 * abs(tick.start):
@@ -65,6 +69,7 @@ class Stepper:
             except RunError as failure:
                 cause, self.wanted = str(failure), tick.length / 4
                 continue
+            has_run = True
             error = max(error, _skipped(self._timing, tick, stretch) / self._tolerance)
             if error <= 1:
                 self._accept(tick, error)
@@ -72,8 +77,22 @@ class Stepper:
             self.wanted = tick.length * max((_AIM / error) ** (1 / (self._order + 1)), 0.1)
             if tries or error > 100:  # Something has jumped, and the past says nothing any more.
                 self._past.clear()
+        if has_run and step.step < _SETTLING:
+            return self._settle(step, attempt)
         t = step.start + (stretch - 1) * (step.start - self._timing.timeline.start)
         raise RunError(f"No step from t = {t:.9g} succeeds, however short. {cause}")
+
+    def _settle(self, step: Tick, attempt: Attempt) -> Stride:
+        """Take a step of next to no time, whatever its error.
+
+        First values that do not quite fit the discrete equations jump, however short the step.
+        Where a stage takes them from the step before, that goes on for a few steps.
+        """
+        self._is_settling, self.wanted = True, _INSTANT * self._timing.timeline.span
+        self._use(segment := attempt(tick := self._landing(step)))
+        self._remember(tick, _values(segment))
+        self._past.clear()
+        return Stride(tick, None)
 
     def _landing(self, step: Tick) -> Tick:
         """The step of the wanted length, or a shorter one so as to land on a mark."""

@@ -1,7 +1,7 @@
 """Signs that a run's fixed steps are too long, or that it did not end as it was meant to."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from mpi4py import MPI
@@ -57,6 +57,17 @@ class Cautions:
         for guard, value in _values(segment, tick, of_step=False):
             if value > (guard.level or 0) and guard.text not in self._worst:
                 self._worst[guard.text] = 0.0, f"From t = {t:.4g}: {guard.text}"
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Surround a step. If it fails, what there was to warn of is the likely cause."""
+        try:
+            yield
+        except RunError as error:
+            if not self._worst:
+                raise
+            earlier = " ".join(text for _, text in self._worst.values())
+            raise type(error)(f"{error} The run had these warnings. {earlier}") from None
 
     def add(self, text: str) -> None:
         """Keep a warning of another kind."""

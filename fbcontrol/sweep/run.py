@@ -216,7 +216,8 @@ class Run:
         elif pace.is_over:
             attempt(pace.end())
         else:
-            pace.take(attempt)
+            with self._cautions.explaining():
+                pace.take(attempt)
             self.segments.extend(self.plan)
             self._cautions.watch(self.segment(step), pace.ticks[step], self.time(pace.ticks[step]))
             if self.setup.recipe.timeline.levels is not None:

@@ -1,6 +1,5 @@
 """Melts that flow, and what they carry."""
 
-
 import pytest
 import ufl
 from cases import P1

@@ -87,3 +87,20 @@ def test_the_axis_is_no_wall():
 
     with pytest.raises(fb.InputError, match="'axis' is the axis"):
         fb.Problem(describe, fb.read_mesh(MESHES / "half_drop.geo", 0.5), dt=1, steps=1)
+
+
+def test_an_inflow_is_delivered_from_the_start_or_says_why_not():
+    def filling(m):
+        r = m.x[0]
+        inflow = Inflow("bottom", (0, 1 - m.parameter("bend", 1.0) * r**2))
+        free_surface_flow(
+            m, Fluid(1, 1), [inflow, Wall("right"), Surface("top")], axisymmetric=True
+        )
+        m.observe("volume", r * m.dx)
+
+    problem = fb.Problem(filling, block(1, 1, 4, 4), dt=0.005, steps=4, scheme="bdf2")
+    volume = problem.simulate().observables["volume"]
+    assert volume[-1] - volume[0] == pytest.approx(0.02 / 4, rel=0.01)
+    problem.parameters["bend"] = 0
+    with pytest.warns(UserWarning, match="'bottom' is over 1% off"):
+        problem.simulate()

@@ -163,3 +163,16 @@ def test_the_optimiser_plans_again_and_keeps_its_multipliers():
     assert result.status == "converged" and np.count_nonzero(result.history["jump"]) > 1
     assert result.cost == approx(0.53671875, rel=3e-2)
     assert result.cost == own.cost(result.controls) and result.history["violation"][-1] < 1e-3
+
+
+def test_first_values_that_do_not_fit_jump_in_no_time():
+    def describe(m):
+        (y, _), (z, _), (total, v) = (m.field(name, P1) for name in ("y", "z", "total"))
+        m.assign(y, m.old(z))
+        m.assign(z, 1.5)
+        m.solve((m.ddt(total) - m.old(y)) * v * m.dx, total)
+        m.final_cost(total * m.dx)
+
+    run = fb.Problem(describe, slab(2, 1.0), until=1, time_tolerance=1e-4).evaluate()
+    assert run.times[1] < 1e-8
+    assert run.cost / run.volume == approx(1.5, rel=1e-6)
