@@ -129,6 +129,18 @@ def constraints() -> Iterator[Row]:
         yield replace(row, detail=f"{row.detail}; {counts}; {costs}")
 
 
+def sensors() -> Iterator[Row]:
+    run = ours("sensors", n=64, count=100)
+    for use, name in (("fit", "m.fit"), ("cost", "m.running_cost")):
+        yield ratio(
+            f"cost + gradient, N = 64: with 100 sensors in `{name}` / without",
+            run[use],
+            run["none"],
+            "≤",
+            1.1,
+        )
+
+
 def ranks() -> Iterator[Row]:
     cases = {
         "N = 256": lambda ranks: ours("stefan", ranks, n=256, repeat=2),
@@ -183,7 +195,18 @@ def start() -> Iterator[Row]:
 
 
 def main() -> None:
-    groups = adjoint, constraints, ranks, steps, cells, checkpoints, growth, remeshes, start
+    groups = (
+        adjoint,
+        constraints,
+        sensors,
+        ranks,
+        steps,
+        cells,
+        checkpoints,
+        growth,
+        remeshes,
+        start,
+    )
     own = {group.__name__: group for group in groups}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", choices=["peers", "flow", *own], help="default: all")

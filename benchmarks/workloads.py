@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -75,6 +76,30 @@ def sweeps(problem: fb.Problem, repeat: int, hessian: bool = False) -> dict:
     best = {name: min(values[1:]) for name, values in seconds.items() if values}
     total = best["forward"] + best["adjoint"]
     return best | {"total": total, "megabytes": memory, "cost": run.cost, "sum": derivative.sum()}
+
+
+def sensors(n: int, count: int) -> dict:
+    """The reference problem without sensors, and with them. The runs take turns."""
+    import stefan as demo
+
+    places = np.random.default_rng(0).uniform(-0.29, 0.29, (count, 2))
+
+    def describe(m: fb.Model, use: str) -> None:
+        demo.stefan(m, demo.Settings())
+        for k, value in enumerate(m.at(m.fields["theta"], place) for place in places):
+            if use == "fit":
+                m.fit(f"sensor {k}", value, np.linspace(0, 0.3, 25), np.zeros(25), noise=1)
+            elif use == "cost":
+                m.running_cost(value**2)
+
+    uses = "none", "fit", "cost"
+    problems = [
+        fb.Problem(partial(describe, use=u), demo.squares(n), dt=0.01, steps=30) for u in uses
+    ]
+    rounds = [
+        [timed(lambda p=p: p.evaluate(10).derivative())[1] for p in problems] for _ in range(12)
+    ]
+    return dict(zip(uses, np.min(rounds, axis=0), strict=True))
 
 
 def checkpoints(n: int, steps: int, states: int) -> dict:
@@ -161,6 +186,7 @@ WORKLOADS = {
     "stefan": lambda n, repeat, hessian=False, **o: sweeps(stefan(n, **o), repeat, hessian),
     "stefan3d": lambda n, steps, repeat: sweeps(stefan3d(n, steps), repeat),
     "tank": lambda repeat: sweeps(tank(), repeat),
+    "sensors": sensors,
     "checkpoints": checkpoints,
     "growth": growth,
     "remeshed": remeshed,

@@ -10,7 +10,7 @@ from fbcontrol.errors import InputError, RunError
 from fbcontrol.files.outline import checked_outline, read_outline
 from fbcontrol.files.tables import read_series
 from fbcontrol.model.conditions import Condition
-from fbcontrol.model.controls import Norm
+from fbcontrol.model.controls import Norm, Prior
 from fbcontrol.model.model import Model
 from fbcontrol.model.variables import Expr
 from fbcontrol.optimize.check import check
@@ -20,6 +20,7 @@ from fbcontrol.output.folder import load
 from fbcontrol.remesh.degree import curved
 from fbcontrol.studies.levels import minimize
 from fbcontrol.studies.replays import Verification
+from fbcontrol.studies.uncertainty import Uncertainty, uncertainty
 from fbcontrol.studies.verification import verify
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.remeshing import Remeshing
@@ -35,6 +36,7 @@ __all__ = [
     "InputError",
     "Model",
     "Norm",
+    "Prior",
     "Problem",
     "Region",
     "Remeshing",
@@ -43,6 +45,7 @@ __all__ = [
     "Settings",
     "Simulation",
     "State",
+    "Uncertainty",
     "Verification",
     "check",
     "checked_outline",
@@ -54,5 +57,6 @@ __all__ = [
     "read_outline",
     "read_series",
     "setting",
+    "uncertainty",
     "verify",
 ]

@@ -174,6 +174,43 @@ def given(m):
     m.running_cost(weight * (u - source) ** 2 * m.dx(degree=2))
 
 
+def sensed(m):
+    """Sensors, a gauge and a point source. Some of them move, with time and with a control."""
+    dim, c = m.domain.dim, m.control("c", shape=(2,), time=2)
+    u, v = m.field("u", ("Lagrange", 2), initial=sin(dot(m.x, m.x)))
+    fixed = [0.61, 0.33, 0.41][:dim]
+    moving = [0.13 + 0.1 * c[0] + 0.1 * m.t, 0.57 + 0.03 * c[0] * c[1], 0.39][:dim]
+    m.move(0.2 * c[1] * (1 + u) * m.x)
+    heat = (m.ddt(u) * v + dot(grad(u), grad(v))) * m.dx(degree=4)
+    m.solve(heat - c[1] * m.at(exp(m.old(u)) * v, moving) + m.at(u * v, fixed, on="east"), u)
+    level = m.gauge("front", moving, [1, 0.2, 0.1][:dim])
+    m.running_cost(m.at(u * grad(u)[0] + m.x[0], moving) ** 2 + m.at(u, fixed) * level**2)
+    m.final_cost(m.at(u**2, fixed, on="west", outside=c[0]) ** 2)
+
+
+def tabulated(m):
+    """Data on a grid that vary in time, and a vector on another mesh, under a free duration."""
+    x, y, t = np.linspace(-1, 2, 9), np.linspace(2, -1, 8), np.array([0, 0.4, 2])
+    grid = m.data(np.cos(x[:, None] + y / 2 + t[:, None, None]), grid=(x, y), times=t, degree=2)
+    other = box(n=2, comm=m.mesh.comm, degree=2, warp=lambda p: 9 * bent(p) - [1.5, 6.5])
+    wind = fem.Function(fem.functionspace(other.mesh, ("Lagrange", 2, (2,))))
+    wind.interpolate(lambda p: np.array([p[0] * p[1], np.sin(p[0])]))
+    m.duration(initial=0.5)
+    m.move(0.2 * m.control("c", time="constant") * m.x * grid)
+    m.running_cost((grid * m.data(wind, degree=1, outside=0)[0]) ** 2 * m.dx(degree=2))
+
+
+def fitted(m):
+    """Readings between the steps, with a gap, and priors with and without correlations."""
+    k = m.control("k", time="constant", initial=0.7, prior=0.4)
+    flux = m.control("flux", element=P1, on="back", time=2, prior=fb.Prior(2, length=1, time=0.1))
+    u, v = m.field("u", P1, initial=m.x[0])
+    m.move(0.5 * k * u * m.x)
+    m.solve((m.ddt(u) * v + k * dot(grad(u), grad(v))) * m.dx - flux * v * m.ds("back"), u)
+    m.fit("near", m.at(u, (0.13, 0.31)), [0.12, 0.02, 0.07, 0.15], [0.3, 0.1, np.nan, 0.4], 0.1)
+    m.fit("heat", u**2 * m.dx, [0.0, 0.09], [0.3, 0.5], [0.1, 0.2])
+
+
 def case(describe, mesh=box, **options):
     return lambda comm: fb.Problem(describe, mesh(comm=comm), dt=0.05, steps=3, **options)
 
@@ -201,6 +238,10 @@ CASES = {
     "enriched": case(enriched),
     "given": case(given),
     "given, second order": case(given, scheme="bdf2"),
+    "sensed": case(sensed),
+    "sensed on curved cells": case(sensed, partial(box, "quadrilateral", degree=2, warp=bent)),
+    "tabulated": case(tabulated),
+    "fitted": case(fitted, scheme="bdf2"),
 }
 
 

@@ -13,7 +13,7 @@ from meshes import box
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("page", ["docs/tutorial.md", "README.md"])
+@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/fitting.md", "README.md"])
 def test_the_code_runs_and_lowers_its_cost(page, tmp_path, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")

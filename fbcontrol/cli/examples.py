@@ -29,14 +29,15 @@ def run_demo(name: str, flags: Sequence[str]) -> None:
 
 
 def copy_demo(name: str, folder: Path) -> list[Path]:
-    """Write a demo into `folder`, with the demos that it imports and the meshes that they name."""
+    """Write a demo into `folder`, with the demos that it imports and the files that they name."""
     copies = {}
     for source in _needs(_find(name)):
         if source.suffix == ".py":
             text = _ROOT_OF_DEMO.sub(r"\1.parent", source.read_text(encoding="utf-8"))
             copies[folder / source.name] = text.encode()
         else:
-            copies[folder / "meshes" / source.name] = source.read_bytes()
+            place = folder / "meshes" if source.parent.name == "meshes" else folder
+            copies[place / source.name] = source.read_bytes()
     for path, contents in copies.items():
         if path.exists() and not (path.is_file() and path.read_bytes() == contents):
             raise InputError(f"{path} exists already. Move it, or copy into another folder.")
@@ -55,13 +56,14 @@ def _find(name: str) -> Path:
 
 def _needs(script: Path) -> list[Path]:
     """The script, and every example file that it refers to, directly or through another."""
-    meshes = {path.name: path for path in (_ROOT / "meshes").iterdir() if path.is_file()}
+    given = (*(_ROOT / "meshes").iterdir(), *(_ROOT / "demos").glob("*.csv"))
+    files = {path.name: path for path in given if path.is_file()}
     scripts = demos()
     needed = [script]
     for path in needed:
         text = path.read_text(encoding="utf-8", errors="replace")
         imported = re.findall(r"^\s*(?:from|import) (\w+)", text, re.MULTILINE)
         named = re.findall(r'([\w-]+\.\w+)"', text)
-        found = [*map(scripts.get, imported), *map(meshes.get, named)]
+        found = [*map(scripts.get, imported), *map(files.get, named)]
         needed += [new for new in dict.fromkeys(found) if new and new not in needed]
     return needed

@@ -18,7 +18,7 @@ from fbcontrol.files.archives import write_arrays
 from fbcontrol.optimize.check import check
 from fbcontrol.optimize.minimize import Options
 from fbcontrol.optimize.result import Result
-from fbcontrol.output import folder, pictures
+from fbcontrol.output import fits, folder, pictures
 from fbcontrol.output.controls import write_controls
 from fbcontrol.output.figures import Figures
 from fbcontrol.output.files import read_json, write_json
@@ -28,7 +28,9 @@ from fbcontrol.output.records import write_history, write_observables
 from fbcontrol.output.restart import Restart, write_restart
 from fbcontrol.output.series import filmed
 from fbcontrol.studies.levels import Ladder, Rung
+from fbcontrol.studies.posterior import Posterior
 from fbcontrol.studies.replays import Verification
+from fbcontrol.studies.uncertainty import Uncertainty, summarised
 from fbcontrol.studies.verification import Verifier, measured
 from fbcontrol.sweep.evaluation import Outcome
 from fbcontrol.sweep.simulation import Simulation
@@ -54,6 +56,7 @@ class Job:
             self._problem.memory = arguments.memory
         self._rung = Rung()
         self._verification: Verification | None = None
+        self._uncertainty: Uncertainty | None = None
         self._in_place = from_root(self._comm, arguments.verifies_in_place)
         self._identity: dict[str, str] = {}
         if arguments.action == "optimize":
@@ -123,17 +126,39 @@ class Job:
         self._summary |= actions[self._arguments.action]()
         self._summary["seconds"] = time.perf_counter() - start
         self._write_summary()
-        is_due = self._arguments.action in ("optimize", "verify") and self._arguments.verify
-        if is_due and (saved := self._outcome):  # The result is saved, whatever comes of this.
-            self._add_verification(saved.controls, saved.simulation)
+        action, saved, posterior = self._arguments.action, self._outcome, None
+        if saved and action == "optimize" and self._problem.is_fit:
+            posterior = self._add_uncertainty(saved.controls)
+        if saved and action in ("optimize", "verify") and self._arguments.verify:
+            self._add_verification(saved.controls, saved.simulation, posterior)
             self._write_summary()
 
-    def _add_verification(self, controls: dict[str, Floats], run: Simulation | None) -> None:
+    def _add_uncertainty(self, controls: dict[str, Floats]) -> Posterior | None:
+        """The result is saved, whatever comes of this and of the verification."""
+        self._reporter.say("Finding the error bars.")
+        try:
+            posterior = Posterior(self._problem, self._problem.pack(controls))
+            self._uncertainty = found = summarised(self._problem, posterior)
+            on_root(self._comm, lambda: fits.write_uncertainty(self._out, found))
+            self._summary["uncertainty"] = fits.record(found)
+        except (InputError, RunError) as error:
+            self._notices.add(f"There are no error bars. {error}")
+            posterior = None
+        self._write_summary()
+        return posterior
+
+    def _add_verification(
+        self,
+        controls: dict[str, Floats],
+        run: Simulation | None,
+        posterior: Posterior | None = None,
+    ) -> None:
         if self._verification is None:
             self._reporter.say("Verifying, with h halved and with dt halved.")
             verifier = Verifier(self._cases, self._rung.halvings, self._problem, controls)
-            self._verification = verifier.verdict(run, self._summary["metrics"] if run else None)
-        self._summary["verification"] = asdict(self._verification)
+            metrics = self._summary["metrics"] if run else None
+            self._verification = verifier.verdict(run, metrics, posterior)
+        self._summary["verification"] = self._verification.record()
 
     def _verify_in_place(self) -> None:
         """Add the verification to the summary of an optimisation, and change nothing else."""
@@ -231,6 +256,8 @@ class Job:
         self._write_figures()
         run = filmed(problem, controls, out, folder.SERIES)
         on_root(self._comm, lambda: write_observables(out, run.times, run.observables))
+        if run.fits:
+            on_root(self._comm, lambda: fits.write_fits(out, run.fits))
         self._outcome = Figures(problem, controls, run, history, out, self._figures)
         return self._measure(run)
 
@@ -275,8 +302,8 @@ class Job:
             if isinstance(value, int | float):
                 self._reporter.say(f"  {name:<20} {value:.6g}")
         self._reporter.say(f"Results are in {self._out}.")
-        if self._verification:
-            self._reporter.say(str(self._verification))
+        for found in filter(None, (self._uncertainty, self._verification)):
+            self._reporter.say(str(found))
 
     def _draw(self, figures: Figures) -> None:
         if self._case.figures:

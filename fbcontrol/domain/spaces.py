@@ -68,6 +68,18 @@ def _components(element: Element, columns: Indices) -> list[Component]:
     return [Component(element.sub_elements[0], columns[k::size]) for k in range(size)]
 
 
+def components_of(V: fem.FunctionSpace) -> list[Component]:
+    """The scalar parts of a space's element, in the order of its value's entries."""
+    return _components(V.ufl_element(), np.arange(V.dofmap.list.shape[1] * V.dofmap.bs))
+
+
+def is_plain(element: Element) -> bool:
+    """Whether a scalar element's functions are its reference basis times the dofs, in any cell."""
+    if element.is_real or element.is_quadrature or not element.pullback.is_identity:
+        return False
+    return bool(element.basix_element.dof_transformations_are_permutations)
+
+
 class Space:
     """A function space. Its arrays hold a rank's owned dofs, then its ghosts."""
 
@@ -104,8 +116,7 @@ class Space:
     @cached_property
     def components(self) -> list[Component]:
         """The scalar parts of the element, in the order of its value's entries."""
-        size = self.V.dofmap.list.shape[1] * self.V.dofmap.bs
-        return _components(self.element, np.arange(size))
+        return components_of(self.V)
 
     def cell_dofs(self, component: Component) -> Indices:
         """A component's dofs in each local cell."""
@@ -135,14 +146,19 @@ class Space:
         cells = slice(None) if region is None else self.domain.cells(region)
         return self._marked([self.cell_dofs(c)[cells] for c in components or self.components])
 
-    def facet_dofs(self, facets: Indices, component: Component) -> Indices:
-        """A component's dofs on each of `facets`."""
+    def sides(self, facets: Indices) -> tuple[Indices, Indices]:
+        """A cell of each facet, and which of that cell's facets it is."""
         topology, dim = self.domain.mesh.topology, self.domain.dim
         to_cells = topology.connectivity(dim - 1, dim)
         cells = to_cells.array[to_cells.offsets[facets]]
-        closure = np.array(component.element.entity_closure_dofs[dim - 1], dtype=int)
-        own = topology.connectivity(dim, dim - 1).array.reshape(-1, len(closure))[cells]
-        sides = np.argmax(own == facets[:, None], axis=1)
+        count = self.domain.mesh.ufl_cell().num_facets
+        own = topology.connectivity(dim, dim - 1).array.reshape(-1, count)[cells]
+        return cells, np.argmax(own == facets[:, None], axis=1)
+
+    def facet_dofs(self, facets: Indices, component: Component) -> Indices:
+        """A component's dofs on each of `facets`."""
+        cells, sides = self.sides(facets)
+        closure = np.array(component.element.entity_closure_dofs[self.domain.dim - 1], dtype=int)
         return self.cell_dofs(component)[cells[:, None], closure[sides]]
 
     def facet_mask(self, facets: Indices, components: list[Component] | None = None) -> Mask:

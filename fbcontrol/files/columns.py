@@ -30,6 +30,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _NEARLY_A_NUMBER = re.compile(r"[^\w#]{0,3}\d[\d\W]*(?:[^\W\d]{0,4}|[eE][\d\W]+)")
 _A_STAMP = "a time like 12:00:00 or 2026-03-31 12:00:00"
 _A_DATE = "a date with a year, and a month as a number or in English, German, French or Spanish"
+_DIGIT = re.compile(r"\d(?!\d*!)")  # But for that of #DIV/0!
 _TO_PYTHON = str.maketrans(",dD", ".ee")
 
 
@@ -146,9 +147,11 @@ class Table:
         """The numbers in the column that `find` gives, which must exist."""
         return self.numbers(self.index(name))
 
-    def numbers(self, index: int) -> Floats:
-        """The numbers in a column, which must all be there and be finite."""
+    def numbers(self, index: int, gaps: bool = False) -> Floats:
+        """The numbers in a column, which are finite. With `gaps`, a cell with no digit is NaN."""
         cells = [plain_number(cell) for cell in self.cells(index)]
+        is_gap = [gaps and cell != UNSAVED and not _DIGIT.search(cell) for cell in cells]
+        cells = ["0" if gap else cell for gap, cell in zip(is_gap, cells, strict=True)]
         for line, cell in zip(self.lines, cells, strict=True):
             if not NUMBER.fullmatch(cell):
                 raise self.bad_cell(line, index, cell, "a plain number like -1234.5")
@@ -158,11 +161,11 @@ class Table:
             raise self.error(
                 f"line {self.lines[np.isinf(values).argmax()]}: a number is too large."
             )
-        return values
+        return np.where(is_gap, np.nan, values)
 
-    def stack(self, indices: Iterable[int]) -> Floats:
+    def stack(self, indices: Iterable[int], gaps: bool = False) -> Floats:
         """The numbers in several columns, (rows, columns)."""
-        return np.column_stack([self.numbers(index) for index in indices])
+        return np.column_stack([self.numbers(index, gaps) for index in indices])
 
     def overview(self) -> str:
         """A sentence that tells which columns there are."""

@@ -15,21 +15,23 @@ _CODES = [*_NINES, 999.25, 6999, 7999, 8888, 32767, 32768, 3276.7, 3276.8, 65535
 _OVERLOADS = [9.9e37, 9.91e37, 1e38, 9.96921e36, 3.4028235e38]
 
 
-def warn_of_fault_codes(table: Table, index: int, values: Floats) -> None:
-    """Warn of numbers that loggers write for a fault, if they lie far from all others."""
+def fault_codes(table: Table, index: int, values: Floats, are_gaps: bool) -> np.ndarray:
+    """Which numbers are those that loggers write for a fault, far from all others. It warns."""
     sizes = np.abs(values)
     is_code = np.isin(sizes, _CODES) | np.isclose(sizes[:, None], _OVERLOADS, 1e-4).any(axis=1)
-    others = values[~is_code]
+    others = values[~is_code & ~np.isnan(values)]
     if len(others) > 0:
         gaps = np.maximum(others.min() - values, values - others.max())
         is_code &= gaps > np.maximum(np.ptp(others), sizes / 2)
     if is_code.any():
-        row = is_code.argmax()
+        row, rows = is_code.argmax(), f"in {is_code.sum()} of the rows"
+        fate = f"It is used as a value, {rows}. Remove those that were not measured."
+        fate = f"It counts as a gap, {rows}." if are_gaps else fate
         warn(
             f"{table.source}: line {table.lines[row]} has {values[row]:g} in {table.label(index)}, "
-            f"which loggers write for a fault. It is used as a value, in {is_code.sum()} of the "
-            "rows. Remove those that were not measured."
+            f"which loggers write for a fault. {fate}"
         )
+    return is_code
 
 
 def check_one_series(table: Table, clock: int, values: Collection[int]) -> None:

@@ -13,7 +13,7 @@ from fbcontrol.files.cells import Kind, Row, kind_of, name_to_cell
 from fbcontrol.files.columns import Table
 from fbcontrol.files.csv_layout import lay_out
 from fbcontrol.files.csv_text import split_rows
-from fbcontrol.files.doubts import check_one_series, warn_of_fault_codes
+from fbcontrol.files.doubts import check_one_series, fault_codes
 from fbcontrol.files.headings import Timing
 from fbcontrol.files.paths import PathLike, atomic, reading
 from fbcontrol.files.spreadsheets import is_workbook, read_sheets
@@ -87,6 +87,7 @@ def read_series(
     time: str | None = None,
     sheet: str | None = None,
     day_first: bool | None = None,
+    gaps: bool = False,
 ) -> tuple[Floats, Floats]:
     """Read increasing times, and a value or a row of values at each.
 
@@ -97,6 +98,7 @@ def read_series(
         time: The name of the times. It may be left out if the table shows which they are.
         sheet: The name of the sheet, if several could be meant.
         day_first: Whether 01/02/2026 is in February, if the dates leave that open.
+        gaps: Whether a value may be missing: empty, a word or a fault code. It is then NaN.
 
     Returns:
         The times: numbers as they stand, or clock times and dates as seconds from the first row.
@@ -119,10 +121,21 @@ def read_series(
     asked = asked or [_only_value_column(table, clock)]
     if time is None:
         check_one_series(table, clock, asked)
-    values = table.stack(asked)
-    for index, numbers in zip(asked, values.T, strict=True):
-        warn_of_fault_codes(table, index, numbers)
+    values = _values(table, asked, gaps)
     return times, values[:, 0] if isinstance(column, str | None) else values
+
+
+def _values(table: Table, asked: list[int], gaps: bool) -> Floats:
+    values = table.stack(asked, gaps=True)
+    for index, numbers in zip(asked, values.T, strict=True):
+        if (missing := np.isnan(numbers)).all() or (missing.any() and not gaps):
+            hint = "" if missing.all() else " For m.fit, gaps=True reads it as missing."
+            try:
+                table.numbers(index)
+            except InputError as error:
+                raise InputError(f"{error}{hint}") from None
+        numbers[fault_codes(table, index, numbers, gaps) & gaps] = np.nan
+    return values
 
 
 def _checked_names(column: str | Sequence[str] | None, time: str | None) -> list[str]:

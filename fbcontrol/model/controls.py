@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.spaces import Numbering
 from fbcontrol.errors import InputError
-from fbcontrol.model.timeline import Tick, Timeline
+from fbcontrol.model.timeline import Tick, Timeline, is_number
 from fbcontrol.model.variables import Field, Parameter
 
 type Time = Literal["steps", "constant"] | int | Sequence[float] | Floats
@@ -39,6 +39,30 @@ class Norm:
 
 
 @dataclass(frozen=True)
+class Prior:
+    """What is known of a control beforehand: it is Gaussian about its initial value.
+
+    Attributes:
+        deviation: The standard deviation of each value.
+        length: Two nodes of a field have the correlation exp(−distance / length). 0 is for none.
+        time: The same for two times.
+    """
+
+    deviation: ArrayLike
+    length: float = 0.0
+    time: float = 0.0
+
+    def __post_init__(self) -> None:
+        deviation = checked_array(self.deviation, None, "The deviation of a prior")
+        scales = all(is_number(scale) and 0 <= scale < np.inf for scale in (self.length, self.time))
+        if not (scales and ((deviation > 0) & (deviation < np.inf)).all()):
+            raise InputError(
+                "A prior needs a positive, finite standard deviation, and a length and a time that "
+                "are not negative."
+            )
+
+
+@dataclass(frozen=True)
 class Control:
     """The unknowns of one control.
 
@@ -60,6 +84,7 @@ class Control:
     times: Floats | None = None
     points: Floats | None = None
     span: tuple[float, float] | None = None
+    prior: Prior | None = None
 
     @property
     def size(self) -> int:
@@ -79,7 +104,15 @@ class Control:
         if not isinstance(self.cost, Norm | None):
             raise InputError(f"The cost of {what} must be an fb.Norm, such as fb.Norm(1e-4).")
         times = None if self.times is None else self.times.copy()
-        return replace(self, initial=initial, lower=lower, upper=upper, times=times)
+        if prior := self.prior:
+            if (prior.length and self.points is None) or (prior.time and times is None):
+                raise InputError(
+                    f"The prior of {what} has a length, which needs a field, or a time, which "
+                    "needs a control that varies in time. Leave that out."
+                )
+            deviation = checked_array(prior.deviation, self.shape, f"`prior` of {what}")
+            prior = replace(prior, deviation=deviation)
+        return replace(self, initial=initial, lower=lower, upper=upper, times=times, prior=prior)
 
 
 def stretched(

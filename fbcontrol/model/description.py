@@ -10,9 +10,11 @@ from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import InputError
 from fbcontrol.model import symbols
 from fbcontrol.model.model import Model
-from fbcontrol.model.operations import Combination, Equation, Integral, Scheduled
+from fbcontrol.model.operations import Combination, Equation, Integral, Probe, Scheduled
+from fbcontrol.model.places import Places
 from fbcontrol.model.program import Program
 from fbcontrol.model.schemes import Stepping
+from fbcontrol.model.tally import Tally
 from fbcontrol.model.timeline import Timeline
 from fbcontrol.model.variables import Field, Parameter, Variable
 
@@ -38,6 +40,7 @@ class Description:
         program = self.program
         arrays = [a for series in program.timing.series for a in (series.times, series.rows)]
         arrays += [value for _, value in program.parameters.values()]
+        arrays += program.tables
         parts: list[object] = [output.steps for output in program.outputs]
         parts += [(event.sign, event.level) for event in program.timing.events]
         for operation in (entry.operation for entry in self.schedule):
@@ -48,6 +51,8 @@ class Description:
                     parts.append(operation.form.empty() or operation.form.signature())
                 case Combination(offset=np.ndarray() as offset):
                     arrays.append(offset)
+                case Probe(places=places) if places not in program.variables.values():
+                    arrays.append(places.value)
         return [*parts, *(zlib.crc32(array.tobytes()) for array in arrays)]
 
 
@@ -71,8 +76,10 @@ class Recipe:
         """Call the function on a new model of `domain`, in a problem that began on `first`."""
         program = Program(domain, first, self.timeline, self.is_flexible)
         stepping = Stepping(program, self.order)
+        tally = Tally(program, places := Places(program), self.trapezoid)
         with symbols.explained():
-            self.describe(Model(program, stepping, self.trapezoid))
+            self.describe(Model(program, stepping, places, tally))
+        tally.close()
         if program.timing.is_flexible and program.timing.gave_number:
             self.is_flexible = True  # It took m.dt for a number before it said that it is none.
             return self.record(domain, first)

@@ -162,9 +162,10 @@ def _coupled(
     for variable in program.deferred_inputs(named):
         if variable in dofs or (motion and variable is motion.positions):
             raise InputError(
-                f"{where} uses an m.integral of what it solves for. Make that number an unknown: "
-                'a field with the element ("Real", 0), and an equation of its own in this solve. '
-                "If it is m.data that this solve moves the mesh through, use m.move instead."
+                f"{where} uses an m.integral or an m.at of what it solves for. Make that number an "
+                'unknown: a field with the element ("Real", 0), and an equation of its own in this '
+                "solve; or take it of m.old(u). If this solve moves the mesh past m.data, m.at or "
+                "m.gauge, use m.move instead."
             )
     unknowns = []
     for field, (free, data) in dofs.items():

@@ -49,6 +49,14 @@ def as_expression(value: Expr, where: str) -> Expr:
     )
 
 
+def shaped(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
+    """The tensor with these entries, row by row."""
+    if not shape:
+        return entries[0]
+    size = int(np.prod(shape[1:]))
+    return ufl.as_tensor([shaped(entries[k * size :], shape[1:]) for k in range(shape[0])])
+
+
 def nodes(operand: Expr | ufl.Form) -> Iterator[Expr]:
     """The distinct nodes of an expression, or of a form's integrands."""
     if not isinstance(operand, ufl.Form):

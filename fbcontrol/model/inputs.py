@@ -1,11 +1,10 @@
-"""Adding controls, parameters and data in space to a description."""
+"""Adding controls and parameters to a description."""
 
 import math
 from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
-import ufl
 from numpy.typing import ArrayLike
 
 from fbcontrol.arrays import Floats
@@ -14,8 +13,7 @@ from fbcontrol.domain.spaces import Element, Numbering, number_by_position
 from fbcontrol.errors import InputError
 from fbcontrol.machine import require_room
 from fbcontrol.model.controls import DURATION, Control, Input, Norm, Time, TimeGrid, checked_array
-from fbcontrol.model.interpolation import interpolation
-from fbcontrol.model.operations import Constraint, Law, Sample
+from fbcontrol.model.operations import Constraint
 from fbcontrol.model.program import Program
 from fbcontrol.model.timeline import is_number
 from fbcontrol.model.variables import Expr, Field, Parameter
@@ -138,13 +136,3 @@ def parameter_value(name: str, value: ArrayLike, shape: tuple[int, ...] | None =
     if not array.size or not np.isfinite(array).all():
         raise InputError(f"{what} is empty or infinite. Give finite numbers.")
     return array
-
-
-def declare_data(program: Program, law: Law, degree: int) -> Expr:
-    """Add a function that stays fixed in space, and return its symbol."""
-    where = "m.data"
-    if not callable(law) or isinstance(law, ufl.classes.Expr):
-        raise InputError(f"{where} needs a function of (points, order), not {type(law).__name__}.")
-    points = program.field(where, ("Lagrange", degree, (program.domain.dim,)))
-    program.defer(interpolation(program, points, program.positions.symbol, where, None, False))
-    return program.defer(Sample(program.field(where, ("Lagrange", degree)), points, law))

@@ -149,6 +149,16 @@ def interpolation(
     return Equation(where, [Unknown(field, residual, free)], inputs, diagonal=nodal)
 
 
+def numbers(program: Program, values: list[Expr], where: str) -> Equation:
+    """The equation that gives an array of numbers the values of uniform expressions."""
+    field = program.field(where, ("Real", 0, (len(values),)))
+    difference = ufl.dot(field.symbol - ufl.as_vector(values), field.test)
+    residual = program.prepare(program.at_one_cell(difference), where)
+    inputs = [variable for variable in program.variables_in(residual) if variable is not field]
+    free = np.ones(field.zero.size, dtype=bool)
+    return Equation(where, [Unknown(field, residual, free)], inputs, diagonal=True)
+
+
 def fill(
     program: Program,
     part: Part,

@@ -15,18 +15,21 @@ from fbcontrol.domain.spaces import Element
 from fbcontrol.errors import InputError
 from fbcontrol.model import equations, quantities
 from fbcontrol.model.conditions import Condition, Dirichlet, Slip
-from fbcontrol.model.controls import Control, Norm, Time, check_limits
+from fbcontrol.model.controls import Control, Norm, Prior, Time, check_limits
+from fbcontrol.model.data import declare_data
+from fbcontrol.model.fits import checked_fit
 from fbcontrol.model.inputs import (
     declare_control,
-    declare_data,
     declare_duration,
     declare_parameter,
 )
 from fbcontrol.model.interpolation import Part
 from fbcontrol.model.measures import Measure, Side
 from fbcontrol.model.operations import COST, Constraint, Law, Quantity
-from fbcontrol.model.program import Program
+from fbcontrol.model.places import Places
+from fbcontrol.model.program import Program, checked_name
 from fbcontrol.model.schemes import Stepping
+from fbcontrol.model.tally import Tally
 from fbcontrol.model.timeline import END, LEVELS, MARCH, START, is_number
 from fbcontrol.model.variables import Expr
 
@@ -52,9 +55,9 @@ class Model:
         mesh_velocity: The velocity of the nodes in the latest move.
     """
 
-    def __init__(self, program: Program, stepping: Stepping, trapezoid: bool) -> None:
+    def __init__(self, program: Program, stepping: Stepping, places: Places, tally: Tally) -> None:
         self._program, self._stepping, self._timing = program, stepping, program.timing
-        self._trapezoid = trapezoid
+        self._places, self._tally = places, tally
         self.domain, self.mesh = program.domain, program.domain.mesh
         self.x, self.n = program.positions.symbol, ufl.FacetNormal(self.mesh)
         self.h = program.cell_volume ** (1 / self.domain.dim)
@@ -124,6 +127,7 @@ class Model:
         rate: float | None = None,
         metric: Norm = _L2,
         cost: Norm | None = None,
+        prior: ArrayLike | Prior | None = None,
     ) -> Expr:
         """A new control, as a symbol that holds its value in the current step.
 
@@ -140,9 +144,11 @@ class Model:
             rate: A limit on |∂c/∂t|, met like a constraint.
             metric: The norm in which the optimiser measures steps and gradients.
             cost: Adds half the square of this norm to the cost.
+            prior: For a fit: a standard deviation about `initial`, or a `Prior` with correlations.
         """
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        control = Control(name, shape, initial, lower, upper, rate, metric, cost)
+        prior = prior if isinstance(prior, Prior | None) else Prior(prior)
+        control = Control(name, shape, initial, lower, upper, rate, metric, cost, prior=prior)
         return declare_control(self._program, control, element, on, time)
 
     def duration(
@@ -170,17 +176,30 @@ class Model:
         """
         return declare_parameter(self._program, name, value)
 
-    def data(self, source: Law, /, *, degree: int = 3) -> Expr:
-        """A scalar that stays fixed in space while the mesh moves, computed by your own code.
+    def data(
+        self,
+        source: ArrayLike | fem.Function | Sequence[fem.Function] | Law,
+        /,
+        *,
+        grid: Sequence[ArrayLike] | None = None,
+        times: ArrayLike | None = None,
+        degree: int = 3,
+        outside: float | None = None,
+    ) -> Expr:
+        """A field that stays fixed in space while the mesh moves through it.
 
         It is interpolated on the mesh as that stands wherever it is used, and differentiated twice.
 
         Args:
-            source: A function of `(points, order)`. For points (n, d), it returns the values (n,)
-                for order 0, the gradients (n, d) for 1, and the Hessians (n, d, d) for 2.
-            degree: Of the Lagrange element in which it is interpolated.
+            source: Values on `grid`; a function on any mesh; or your own code, `f(points, order)`,
+                which gives values, gradients or Hessians at points (n, d), for order 0, 1 or 2.
+            grid: The coordinates along each axis. The values are indexed in the same order.
+            times: The source then has values, or a function, for each. It is linear between them.
+            degree: Of the Lagrange element that holds it. With 1, a grid's values are joined
+                linearly, and otherwise by cubic splines.
+            outside: The value beyond the source's grid or mesh. By default, that ends the run.
         """
-        return declare_data(self._program, source, degree)
+        return declare_data(self._program, source, grid, times, degree, outside)
 
     def series(self, times: ArrayLike, values: ArrayLike) -> Expr:
         """Data that depend on time, such as a measurement: linear between `times`, time first."""
@@ -208,6 +227,36 @@ class Model:
     def integral(self, form: ufl.Form) -> Expr:
         """The value of a form, as a symbol. It is evaluated wherever it is used."""
         return self._program.defer(self._program.integral(form, "m.integral"))
+
+    def at(
+        self, value: Expr, place: Expr, *, on: Region | None = None, outside: Expr | None = None
+    ) -> Expr:
+        """The value of an expression at a place in space, wherever it is used: a sensor.
+
+        If the expression holds a test function, this is a form: a point source for a residual.
+
+        Args:
+            value: Made of fields, their gradients, `m.x` and anything uniform. It may be a vector.
+            place: Its coordinates. They may depend on time, controls and parameters.
+            on: The subdomain to look in. Default: the whole mesh.
+            outside: The value while the place is not in it. By default, that ends the run.
+        """
+        return self._places.at(value, place, on, outside)
+
+    def gauge(
+        self, boundary: Region, through: Expr, along: ArrayLike, *, outside: Expr | None = None
+    ) -> Expr:
+        """The distance from a place, along a line, to where that crosses a boundary.
+
+        It is the first crossing ahead; if there is none, the nearest behind, which is negative.
+
+        Args:
+            boundary: A front, a surface or an interface.
+            through: The place, as for `at`.
+            along: The direction, as numbers.
+            outside: The value while the line misses the boundary. By default, that ends the run.
+        """
+        return self._places.gauge(boundary, through, along, outside)
 
     def old(self, u: Expr) -> Expr:
         """The value of fields at the start of the step, carried along by the mesh."""
@@ -334,18 +383,38 @@ class Model:
     def running_cost(self, value: ufl.Form | Expr) -> None:
         """Add the integral of `value` over time, by the problem's `time_rule`.
 
-        Here and below, a value is a form, or a scalar made of `integral`s, controls and series.
+        Here and below, a value is a form, or a scalar of `integral`, `at`, controls and series.
         """
-        quantities.integrate(self._program, COST, value, "The running cost", self._trapezoid)
+        self._tally.integrate(COST, value, "The running cost")
 
     def final_cost(self, value: ufl.Form | Expr) -> None:
         """Add `value` at the end of the run."""
-        quantities.measure(self._program, COST, value, END, "The final cost")
+        self._tally.measure(COST, value, END, "The final cost")
 
     def cost_at(self, times: float | Iterable[float], value: ufl.Form | Expr) -> None:
         """Add `value` at each of `times`."""
         steps = self._timing.at(times)
-        quantities.measure(self._program, COST, value, steps, "The cost at chosen times")
+        self._tally.measure(COST, value, steps, "The cost at chosen times")
+
+    def fit(
+        self,
+        name: str,
+        value: ufl.Form | Expr,
+        times: ArrayLike,
+        readings: ArrayLike,
+        noise: ArrayLike,
+    ) -> None:
+        """Add ½ Σ ((value − reading) / noise)² to the cost, and observe the value.
+
+        Args:
+            name: Its name in results.
+            value: As for a cost: what the instrument measures.
+            times: When the readings were taken: any times within the run.
+            readings: One for each time, with NaN for a gap.
+            noise: Their standard deviation: one for all, or one for each.
+        """
+        fit = checked_fit(checked_name(name), times, readings, noise, self._timing.timeline)
+        self._tally.fit(name, value, fit)
 
     def constrain(
         self,
@@ -382,18 +451,18 @@ class Model:
         program.constraints[name] = Constraint(float(lower), float(upper), quantity.stepwise)
         steps = END if when == "final" else MARCH
         if quantity.summed:
-            quantities.integrate(program, quantity, value, where, self._trapezoid)
+            self._tally.integrate(quantity, value, where)
         elif quantities.varies_in_space(value, where):
             quantities.measure_at_nodes(program, quantity, value, on, steps)
         else:
-            quantities.measure(program, quantity, value, steps, where)
+            self._tally.measure(quantity, value, steps, where)
 
     def observe(self, name: str, value: ufl.Form | Expr) -> None:
         """Record a number at each time level, or, if `value` varies in space, a derived field."""
         program, where = self._program, f"The observable {name!r}"
         quantity, steps = Quantity("observable", program.claim(name)), LEVELS
         if not quantities.varies_in_space(value, where):
-            quantities.measure(program, quantity, value, steps, where)
+            self._tally.measure(quantity, value, steps, where)
             return
         with program.during(steps, closing=True, observes=True):
             program.fields[name] = quantities.nodal_field(program, name, value, None, where)
@@ -405,4 +474,4 @@ class Model:
         if quantities.varies_in_space(value, where):
             quantities.measure_at_nodes(program, quantity, value, on, END)
         else:
-            quantities.measure(program, quantity, value, END, where)
+            self._tally.measure(quantity, value, END, where)

@@ -5,12 +5,14 @@ Step 0 sets up the initial state, steps 1 to N advance in time, and step N + 1 c
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, Literal
 
 import ufl
 
 from fbcontrol.arrays import Floats, Indices
-from fbcontrol.domain.spaces import Mask, Numbering
+from fbcontrol.domain.domain import Region
+from fbcontrol.domain.spaces import Component, Mask, Numbering
 from fbcontrol.model.timeline import Timeline, When
 from fbcontrol.model.variables import Field, Parameter, Positions, Variable
 
@@ -159,22 +161,81 @@ type Law = Callable[[Floats, int], Floats]
 
 @dataclass(frozen=True)
 class Sample:
-    """target = a function of the vector `points`, node by node."""
+    """target = a function of the vector `points`, node by node.
+
+    Attributes:
+        time: If given, it is one more coordinate.
+        is_trusted: Whether the law's derivatives need no check.
+    """
 
     target: Field
     points: Field
     law: Law
+    time: Parameter | None = None
+    is_trusted: bool = False
 
     @property
     def reads(self) -> list[Variable]:
-        return [self.points]
+        return [self.points, self.time] if self.time else [self.points]
 
     @property
     def writes(self) -> list[Variable]:
         return [self.target]
 
 
-type Operation = Combination | Clock | Integral | Equation | Sample
+@dataclass(frozen=True)
+class Tap:
+    """The reference derivatives of one order, of one component; with no source, of its basis."""
+
+    source: Field | Positions | None
+    component: Component
+    order: int
+
+    @property
+    def size(self) -> int:
+        """How many numbers that is."""
+        element = self.component.element
+        return int(element.cell.topological_dimension**self.order if self.source else element.dim)
+
+
+@dataclass(frozen=True)
+class Probe:
+    """target = a row for each place: the taps there, the distance along its line, and 1 if found.
+
+    If the target is a discontinuous field, the one place's cell gets the basis there as its dofs.
+
+    Attributes:
+        region: The subdomain that holds the places, or the boundary that their lines cross.
+        direction: That of the lines, if there are any.
+        is_required: Whether a place that is not found ends the run.
+        complaint: The error then, with `{place}` and `{step}` in it.
+    """
+
+    target: Variable
+    positions: Positions
+    places: Variable
+    taps: list[Tap]
+    region: Region | None
+    direction: Floats | None
+    is_required: bool
+    complaint: str
+
+    @property
+    def columns(self) -> list[int]:
+        """Where each tap begins in a row, and where the last ends."""
+        return [0, *accumulate(tap.size for tap in self.taps)]
+
+    @property
+    def reads(self) -> list[Variable]:
+        sources = (tap.source for tap in self.taps if tap.source)
+        return [*dict.fromkeys([self.positions, self.places, *sources])]
+
+    @property
+    def writes(self) -> list[Variable]:
+        return [self.target]
+
+
+type Operation = Combination | Clock | Integral | Equation | Sample | Probe
 
 
 @dataclass(frozen=True)
@@ -188,14 +249,14 @@ class Scheduled:
 
 @dataclass(frozen=True)
 class Quantity:
-    """Something that a run measures: the cost, a constraint, an event's value or an observable.
+    """Something that a run measures: the cost, the fits, a constraint, an event or an observable.
 
     Attributes:
         summed: Its readings add up to one number. Otherwise they are listed one after the other.
         stepwise: It is a constraint with readings at every step.
     """
 
-    kind: Literal["cost", "constraint", "event", "observable", "final value"]
+    kind: Literal["cost", "fit", "constraint", "event", "observable", "final value"]
     name: str
     summed: bool = False
     stepwise: bool = False
@@ -207,6 +268,8 @@ class Quantity:
 
 
 COST = Quantity("cost", "cost", summed=True)
+FIT = Quantity("fit", "m.fit")
+"""The values of all fits, as one array."""
 
 
 @dataclass(frozen=True)

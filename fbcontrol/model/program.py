@@ -13,11 +13,19 @@ from fbcontrol.domain.spaces import Element, Mask, Space, as_element
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms, outside
 from fbcontrol.model.controls import Input
+from fbcontrol.model.fits import Fit
 from fbcontrol.model.measures import EITHER_SIDE, ONE_CELL, Measure, Regions, Side
 from fbcontrol.model.operations import Constraint, Guard, Integral, Operation, Output, Scheduled
 from fbcontrol.model.timeline import MARCH, Timeline, When
 from fbcontrol.model.timing import Timing
 from fbcontrol.model.variables import Expr, Field, Function, Parameter, Positions, Variable
+
+
+def checked_name(name: str) -> str:
+    """The name, if it is one."""
+    if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        raise InputError(f"{name!r} is no name. Give one line of text as the first argument.")
+    return name
 
 
 class Program:
@@ -32,6 +40,10 @@ class Program:
         parameters: Those of `m.parameter` with their first values, by name.
         constants: The user's own constants, in the order of their first use.
         data: The same for functions.
+        tables: The arrays behind `m.data`.
+        fits: The readings of `m.fit`, by name.
+        names: The number of each name that is taken, in their order.
+        binders: They put variables in place of symbols that a form is the first to give a meaning.
     """
 
     def __init__(self, domain: Domain, first: Domain, timeline: Timeline, flexible: bool) -> None:
@@ -53,12 +65,15 @@ class Program:
         self.parameters: dict[str, tuple[Parameter, Floats]] = {}
         self.constants: list[outside.Constant] = []
         self.data: list[outside.Data] = []
+        self.tables: list[Floats] = []
+        self.fits: dict[str, Fit] = {}
+        self.binders: list[Callable[[ufl.Form], ufl.Form]] = []
         self._meshes = [domain.mesh.ufl_domain(), first.mesh.ufl_domain()]
         self._stand_ins: dict[Expr, Expr] = {}
         self.variables: dict[Expr, Variable] = {}
         self.spaces: dict[Element, Space] = {}
         self._deferred: dict[Variable, Operation] = {}
-        self._names: set[str] = set()
+        self.names: dict[str, int] = {}
         self.current = MARCH
         self._target, self._observes = self.body, False
         self.positions = self.add(Positions(self.space(("Lagrange", domain.degree, (domain.dim,)))))
@@ -73,14 +88,12 @@ class Program:
 
     def claim(self, name: str) -> str:
         """Reserve a name for a field, control, constraint or observable."""
-        if not isinstance(name, str) or not name.strip() or not name.isprintable():
-            raise InputError(f"{name!r} is no name. Give one line of text as the first argument.")
-        if name in self._names:
+        if checked_name(name) in self.names:
             raise InputError(
                 f"The name {name!r} is used twice. Give each thing its own, and mind those that "
                 "ready-made physics take for their fields."
             )
-        self._names.add(name)
+        self.names[name] = len(self.names)
         return name
 
     def space(self, element: Element) -> Space:
@@ -109,6 +122,8 @@ class Program:
     def prepare(self, form: ufl.Form, where: str) -> ufl.Form:
         """`forms.prepare`, with variables in place of the user's own constants and functions."""
         if isinstance(form, ufl.Form):
+            for bind in self.binders:
+                form = bind(form)
             own = {n for n in forms.nodes(form) if isinstance(n, fem.Constant | fem.Function)}
             if own := own - self.variables.keys():
                 ordered = sorted(own, key=lambda symbol: (type(symbol).__name__, symbol.count()))
@@ -196,7 +211,7 @@ class Program:
             form = self.prepare(value, where)
             reads = self.inputs(form)
         else:
-            form = self.prepare(self._at_one_cell(value, where), where)
+            form = self.prepare(self.at_one_cell(self.require_number(value, where)), where)
             reads = self.variables_in(form)
         if any(isinstance(node, ufl.Argument) for node in forms.nodes(form)):
             raise InputError(
@@ -216,12 +231,16 @@ class Program:
         reads = [v for of in variables if of in self._deferred for v in self._deferred[of].reads]
         return reads and reads + self.deferred_inputs(reads)
 
-    def _at_one_cell(self, value: Expr, where: str) -> ufl.Form:
-        """A form that has the value of a uniform expression, so that it is differentiated alike."""
+    def require_number(self, value: Expr, where: str) -> Expr:
+        """`value` as UFL, if it is a uniform scalar."""
         expression = forms.as_expression(value, where)
         if expression.ufl_shape or not forms.is_uniform(expression):
             raise InputError(
                 f"{where} must be one number for the whole mesh. "
                 "Make it a scalar, and integrate what varies in space with m.dx, m.ds or m.dS."
             )
+        return expression
+
+    def at_one_cell(self, expression: Expr) -> ufl.Form:
+        """A form that has the value of a uniform expression, so that it is differentiated alike."""
         return expression / self.cell_volume * self.dx(ONE_CELL, degree=0)

@@ -21,8 +21,7 @@ from fbcontrol.model.variables import NO_VALUE, Symbol
 
 _NO_POINT_VALUES = (
     "A field has no value at a point while the problem is described, so u((x, y)) cannot stand for "
-    "a sensor. Take the mean over a small named region instead: "
-    'm.integral(u * m.dx("sensor")) / m.integral(1 * m.dx("sensor")).'
+    "a sensor. Write m.at(u, (x, y))."
 )
 _NO_EQUALITY = (
     "Python's == and != ask whether two symbols are the same, and never see their values. "

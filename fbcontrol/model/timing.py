@@ -20,6 +20,7 @@ class Series:
 
     times: Floats
     rows: Floats
+    source: str
 
     @cached_property
     def content(self) -> Floats:
@@ -31,7 +32,7 @@ class Series:
         times, rows, t = self.times, self.rows, float(now.t)
         if t - times[-1] > 1e-9 * max(abs(t), t - times[0]):
             raise RunError(
-                f"m.series ends at {times[-1]:g}, but the run has reached {t:g}. "
+                f"{self.source} ends at {times[-1]:g}, but the run has reached {t:g}. "
                 "Give it more times, or the duration an upper bound."
             )
         if t <= times[0]:
@@ -100,20 +101,20 @@ class Timing:
         self._of_step[parameter := self._new(name, shape)] = law
         return parameter
 
-    def add_series(self, times: Floats, values: Floats) -> Parameter:
+    def add_series(self, times: Floats, values: Floats, source: str = "m.series") -> Parameter:
         """A new parameter that is linear between `times`."""
         if times.ndim != 1 or values.shape[:1] != times.shape or not np.all(np.diff(times) > 0):
             raise InputError("m.series needs times that rise, and one value or row for each.")
         if not np.isfinite(values).all():
             raise InputError("m.series was given NaN or an infinite value. Leave out that row.")
         if not len(times):
-            raise self._uncovered()
-        self.series.append(Series(times.copy(), values.reshape(len(times), -1).copy()))
+            raise self._uncovered(source)
+        self.series.append(Series(times.copy(), values.reshape(len(times), -1).copy(), source))
         return self._following("a series", self.series[-1], values.shape[1:])
 
-    def _uncovered(self) -> InputError:
+    def _uncovered(self, source: str) -> InputError:
         start, until = self.timeline.start, self.timeline.until
-        return InputError(f"m.series must cover the run: give times from {start:g} to {until:g}.")
+        return InputError(f"{source} must cover the run: give times from {start:g} to {until:g}.")
 
     def levels(self) -> Floats:
         """The time levels, if they are known before the run."""
@@ -162,8 +163,9 @@ class Timing:
             raise InputError(self._needs_levels[0])
         latest = line.start + (0 if line.levels is None else line.dt) + 1e-9 * line.dt
         end = -np.inf if self.duration else line.until - 1e-9 * line.span
-        if any(series.times[0] > latest or series.times[-1] < end for series in self.series):
-            raise self._uncovered()
+        for series in self.series:
+            if series.times[0] > latest or series.times[-1] < end:
+                raise self._uncovered(series.source)
 
     def clocks(self) -> tuple[Clock, Clock]:
         """The operations that open a step, and that let the time pass to its end."""

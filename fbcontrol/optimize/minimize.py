@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Literal, get_args
 
@@ -11,6 +12,7 @@ import numpy as np
 from fbcontrol.errors import InputError, RunError, caution
 from fbcontrol.optimize import endings, start
 from fbcontrol.optimize.descent import Descent
+from fbcontrol.optimize.gauss_newton import GaussNewton
 from fbcontrol.optimize.linesearch import ROUND_OFF, Step
 from fbcontrol.optimize.method import FEASIBILITY, Method
 from fbcontrol.optimize.objective import BudgetSpentError, Objective
@@ -22,8 +24,15 @@ from fbcontrol.sweep.problem import Problem
 
 type History = dict[str, np.ndarray]
 
-MethodName = Literal["auto", "lbfgs", "newton", "sqp"]
+MethodName = Literal["auto", "lbfgs", "newton", "sqp", "gauss-newton"]
 METHODS = get_args(MethodName)
+
+_METHODS: dict[str, Callable[[Objective, State, float], Method]] = {
+    "lbfgs": partial(Descent, newton=False),
+    "newton": partial(Descent, newton=True),
+    "sqp": Sqp,
+    "gauss-newton": GaussNewton,
+}
 
 PATIENCE = 10  # The number of iterations over which progress is judged.
 FRESH_PLANS = 3  # So often it goes on after converging, if a fresh plan violates a constraint.
@@ -42,6 +51,11 @@ class Options:
     tolerance: float = 1e-6
     callback: Callable[[Result], object] | None = None
 
+    def is_gauss_newton(self, problem: Problem) -> bool:
+        """Whether that method is to be taken."""
+        suits = getattr(problem, "is_fit", False) and not problem.constraints
+        return suits and self.method in ("auto", "gauss-newton")
+
     def check(self, problem: Problem) -> None:
         """Refuse what is wrong, before any run."""
         budget, size = self.max_evaluations, problem.bounds[0].size
@@ -57,6 +71,11 @@ class Options:
         if not problem.controls:
             raise InputError(
                 "The problem has nothing to optimise. Declare a control with m.control."
+            )
+        if self.method == "gauss-newton" and not self.is_gauss_newton(problem):
+            raise InputError(
+                "The method 'gauss-newton' needs a cost that comes from m.fit and priors alone, "
+                "and no constraints but bounds. Take 'auto'."
             )
         if self.method == "sqp" and size > MOST_DENSE:
             raise InputError(
@@ -90,12 +109,12 @@ class Optimisation:
             absent = dict.fromkeys(("jacobians", "level"), 0 * history["evaluations"])
             self._history = {key: a.tolist() for key, a in (history | absent | history).items()}
             self._began -= history["seconds"][-1]
-        if name == "auto":
+        if self._options.is_gauss_newton(self.objective.problem):
+            name = "gauss-newton"
+        elif name == "auto":
             name = "sqp" if _suits_sqp(state) and (state.is_sqp or not history) else "lbfgs"
         self._name, arguments = name, (self.objective, state, self._options.tolerance)
-        self._method: Method = (
-            Sqp(*arguments) if name == "sqp" else Descent(*arguments, newton=name == "newton")
-        )
+        self._method = _METHODS[name](*arguments)
         if not history:
             state.is_sqp = name == "sqp"
 

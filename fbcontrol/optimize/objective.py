@@ -8,6 +8,7 @@ import numpy as np
 from fbcontrol.errors import InputError, RunError, trial
 from fbcontrol.optimize.lagrangian import Penalty
 from fbcontrol.sweep.evaluation import Evaluation
+from fbcontrol.sweep.misfit import Misfit
 from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.problem import Problem
 
@@ -153,6 +154,11 @@ class Objective:
         self.sweeps["jacobians"] += 1
         rows = point.evaluation.jacobian()
         return _finite(np.vstack([rows[name] for name in self.penalties]), "Jacobian")
+
+    def misfit(self, point: Point) -> Misfit:
+        """The residuals of the fits at the latest point, and their derivatives."""
+        assert point.evaluation is not None
+        return point.evaluation._misfit()
 
     def sensitivity(self, point: Point, name: str) -> np.ndarray:
         """The derivative of a typical value of one constraint, at the latest point."""

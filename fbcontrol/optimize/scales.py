@@ -29,8 +29,10 @@ def reaches(space: ControlSpace, derivative: np.ndarray, change: float) -> np.nd
         return change / space.lengths(space.riesz(derivative))
 
 
-def find_scales(objective: Objective, point: Point, derivative: np.ndarray) -> np.ndarray:
-    """The scales at the starting point, which is the latest one."""
+def find_scales(
+    objective: Objective, point: Point, derivative: np.ndarray, probe: bool
+) -> np.ndarray:
+    """The scales at the starting point, which is the latest one. To `probe` takes sweeps."""
     space = ControlSpace(objective.problem)
     if len(space.parts) == 1:
         return np.ones(1)
@@ -52,7 +54,7 @@ def find_scales(objective: Objective, point: Point, derivative: np.ndarray) -> n
 
     downhill = np.where(space.spread(idle), 1.0, -space.riesz(slopes))
     with suppress(BudgetSpentError):
-        for k in np.flatnonzero(np.isinf(width)) if point.cost else []:
+        for k in np.flatnonzero(np.isinf(width)) if point.cost and probe else []:
             direction = downhill * space.spread(np.arange(len(scales)) == k)
             direction /= space.norm(direction)
             scales[k] = _probe(objective, space, point, derivative, direction, scales[k], idle[k])

@@ -12,14 +12,17 @@ from fbcontrol.optimize.space import ControlSpace
 from fbcontrol.optimize.state import State, restore
 
 
-def afresh(objective: Objective, controls: np.ndarray) -> State:
-    """The state at the starting point, with the penalties still switched off."""
+def afresh(objective: Objective, controls: np.ndarray, probe: bool) -> State:
+    """The state at the starting point, with the penalties still switched off.
+
+    A method that finds its own scales has no need to `probe` for them.
+    """
     point = first_point(objective, controls)
     for name, limits in objective.problem.constraints.items():
         multiplier = np.zeros_like(point.constraints[name])
         objective.penalties[name] = Penalty(limits.lower, limits.upper, multiplier)
     derivative = objective.derivative(point)
-    scales = find_scales(objective, point, derivative)
+    scales = find_scales(objective, point, derivative, probe)
     norm = ControlSpace(objective.problem, scales).gradient_norm(point.controls, derivative)
     return State(point, derivative, Memory.empty(controls.size), scales, norm, norm)
 

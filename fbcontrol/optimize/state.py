@@ -30,6 +30,7 @@ class State:
         restoring: Whether the next step serves only to lower a violation, and so to measure it.
         recent: For the last few steps, whether a failed run cut each short, and what it gained.
         prices: In SQP's merit function, the cost of a unit violation of each constraint.
+        damping: That of Levenberg–Marquardt.
         is_sqp: Whether the multipliers are those of SQP, with no penalties.
     """
 
@@ -46,6 +47,7 @@ class State:
     restoring: bool = False
     recent: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     prices: np.ndarray = field(default_factory=lambda: np.empty(0))
+    damping: float = 0.0
     is_sqp: bool = False
 
 

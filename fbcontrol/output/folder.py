@@ -4,7 +4,7 @@ import os
 import re
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +25,16 @@ DERIVATIVE = "derivative.npz"
 HISTORY_TABLE = "history.csv"
 OBSERVABLES = "observables.npz"
 OBSERVABLES_TABLE = "observables.csv"
+FITS = "fits.npz"
+DEVIATIONS = "deviations.npz"
+BANDS = "bands.npz"
 FIGURES = "figures.json"
 SERIES = "series"
 """The folder of all frames, and the name of the run that the summary describes."""
 
 _FILES = (
     *(CONTROLS, CONTROLS_TABLE, CONTROL_POINTS, CONTROL_TIMES, DERIVATIVE, HISTORY_TABLE),
-    *(OBSERVABLES, OBSERVABLES_TABLE),
+    *(OBSERVABLES, OBSERVABLES_TABLE, FITS, DEVIATIONS, BANDS, "fits.png"),
     *(FIGURES, f"{SERIES}.pvd", "history.png", "snapshots.png", "animation.gif"),
 )
 
@@ -47,6 +50,9 @@ class Saved:
         observables: By name, time first, with the times themselves under "time". An observable
             of that name is under "time_".
         derivative: Partial derivatives of the cost, by control name.
+        fits: For each, a row for each reading: time, reading, noise, and the model's value.
+        deviations: Those of the controls of a fit.
+        bands: Those of its observables.
     """
 
     summary: dict[str, Any]
@@ -54,6 +60,9 @@ class Saved:
     history: dict[str, Floats]
     observables: dict[str, Floats]
     derivative: dict[str, Floats]
+    fits: dict[str, Floats] = field(default_factory=dict)
+    deviations: dict[str, Floats] = field(default_factory=dict)
+    bands: dict[str, Floats] = field(default_factory=dict)
 
 
 def load(folder: str | os.PathLike[str]) -> Saved:
@@ -62,14 +71,14 @@ def load(folder: str | os.PathLike[str]) -> Saved:
     if not (path / SUMMARY).exists():
         raise InputError(f"{path} is not a result folder: it has no {SUMMARY}.")
     summary = read_json(path / SUMMARY)
-    controls, observables, derivative = (
+    controls, *arrays = (
         read_arrays(path / name) if (path / name).exists() else {}
-        for name in (CONTROLS, OBSERVABLES, DERIVATIVE)
+        for name in (CONTROLS, OBSERVABLES, DERIVATIVE, FITS, DEVIATIONS, BANDS)
     )
     if not (path / RESTART).exists():
-        return Saved(summary, controls, {}, observables, derivative)
+        return Saved(summary, controls, {}, *arrays)
     result = read_restart(path / RESTART).result
-    return Saved(summary, controls or result.controls, result.history, observables, derivative)
+    return Saved(summary, controls or result.controls, result.history, *arrays)
 
 
 def claim(folder: Path, *, overwrite: bool, resume: bool) -> None:

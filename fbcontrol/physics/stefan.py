@@ -1,6 +1,6 @@
 """Melting and freezing: heat conduction in one or two phases, with a sharp front."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import combinations
 
 import numpy as np
@@ -31,7 +31,7 @@ def stefan(
     fixed: Region | None = (),
     temperatures: Mapping[Region, Expr] | None = None,
     fluxes: Mapping[Region, Expr] | None = None,
-    source: Expr = 0,
+    source: Expr | Callable[[Expr], ufl.Form] = 0,
     axisymmetric: bool = False,
     method: Method = "harmonic",
     melt: Fluid | Melt | None = None,
@@ -53,7 +53,7 @@ def stefan(
         fixed: The walls whose nodes stay.
         temperatures: The given temperatures, by wall.
         fluxes: The heat that enters, in W/m², by wall. All other walls are insulated.
-        source: The heat that is released, in W/m³.
+        source: The heat that is released, in W/m³. Or its form, as a function of a test function.
         axisymmetric: Whether x[0] is the distance from an axis.
         method: How the inner nodes follow. See `mesh_velocity`.
         melt: Makes the liquid flow, as the field "u". The material's density is then the solid's.
@@ -99,6 +99,8 @@ def stefan(
     flow = Convection(space, melt, material, surface, solid, V, drift) if melt else None
     excess, liquid = T - material.melting_temperature, phases[-1][1]
 
+    is_weak = callable(source) and not isinstance(source, ufl.classes.Expr)
+
     def heat(dT_dt: Expr, test: Expr) -> ufl.Form:
         weight = test
         if flow or pull is not None:
@@ -107,8 +109,11 @@ def stefan(
                 velocity, estimate = (drift + liquid * (u - drift) for u in (flow.u, m.old(flow.u)))
             dT_dt += dot(velocity, grad(T))
             weight += upwinding(m, test, estimate, k, degree, capacity)
-        bulk = (capacity * dT_dt - source) * weight + k * dot(grad(T), grad(test))
+        bulk = (capacity * dT_dt - (0 if is_weak else source)) * weight + k * dot(
+            grad(T), grad(test)
+        )
         inflows = [-q * test * r * ds(wall) for wall, q in fluxes.items()]
+        inflows += [-source(test)] if is_weak else []
         return sum(inflows, bulk * r * dx)
 
     def released(test: Expr, known_T: Expr) -> ufl.Form:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import RunError, trial
+from fbcontrol.studies.posterior import Posterior
 from fbcontrol.studies.replays import Replay
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.simulation import Simulation
@@ -14,13 +15,23 @@ from fbcontrol.sweep.simulation import Simulation
 _NEGLIGIBLE = 1e-7  # A cost below this part of the first guess's has vanished.
 _MOST_GAIN = 5.0  # The most by which a cost that has fallen far widens its tolerance.
 _BLOWN_UP = 1e6
+_MOST_SHIFT = 0.5  # Deviations. The whole error of a first-order method is twice that of a halving.
 
 
 class Judge:
-    """Compares replays with one run of a problem."""
+    """Compares replays with one run of a problem. A fit is judged by its `posterior`."""
 
-    def __init__(self, problem: Problem, run: Simulation, tolerance: float) -> None:
+    def __init__(
+        self, problem: Problem, run: Simulation, tolerance: float, posterior: Posterior | None
+    ) -> None:
         self._problem, self._run, self._tolerance = problem, run, tolerance
+        self._posterior = posterior
+
+    def shift(self, replay: Replay, against: Replay) -> float | None:
+        """How far a fit's estimate would move."""
+        if self._posterior is None or replay._residuals is None or against._residuals is None:
+            return None
+        return self._posterior.shift(replay._residuals - against._residuals)
 
     def is_blown_up(self, cost: float) -> bool:
         """Whether a cost is beyond anything that an error of discretisation explains."""
@@ -30,14 +41,8 @@ class Judge:
 
     def compare(self, replay: Replay, against: Replay, where: str) -> tuple[float, list[str]]:
         """The change in multiples of what is allowed, and what is wrong in words."""
-        moved, faults = abs(replay.cost - against.cost), []
-        changes = [_ratio(moved, self._allowed_in_cost(abs(against.cost), moved))]
-        if changes[0] > 1:
-            share = _ratio(moved, abs(against.cost))
-            by = f", by {share:.1%}" if share < 1 else ""
-            faults.append(
-                f"{where}, the cost goes from {against.cost:.4g} to {replay.cost:.4g}{by}."
-            )
+        change, fault = self._in_cost(replay, against)
+        changes, faults = [change], [f"{where}, {fault}."] * (change > 1)
         faults += self.violations(replay, where, against)
         for name, own in replay.constraints.items():
             worse = own["violation"] - against.constraints[name]["violation"]
@@ -49,6 +54,15 @@ class Judge:
                 if changes[-1] > 1:
                     faults.append(f"{where}, {name!r} stays {slack:.3g} clear of its limit.")
         return max(changes), faults
+
+    def _in_cost(self, replay: Replay, against: Replay) -> tuple[float, str]:
+        if (shift := self.shift(replay, against)) is not None:
+            return shift / _MOST_SHIFT, f"the estimate moves by {shift:.2g} standard deviations"
+        moved = abs(replay.cost - against.cost)
+        share = _ratio(moved, abs(against.cost))
+        by = f", by {share:.1%}" if share < 1 else ""
+        fault = f"the cost goes from {against.cost:.4g} to {replay.cost:.4g}{by}"
+        return _ratio(moved, self._allowed_in_cost(abs(against.cost), moved)), fault
 
     def violations(self, replay: Replay, where: str, against: Replay | None = None) -> list[str]:
         """The violations that are too large, but for those that `against` has too."""
@@ -70,10 +84,13 @@ class Judge:
     def approval(self, given: Replay, replays: Mapping[str, Replay]) -> str:
         """How well a result holds."""
         share = _ratio(max(abs(r.cost - given.cost) for r in replays.values()), abs(given.cost))
-        cost = f"changes by {share:.1%} at most"
-        if share > 1:
-            cost = "stays under 1e-7 of the first guess's"
-        words = [f"The result holds: with h or dt halved, the cost {cost}."]
+        effect = f"cost changes by {share:.1%} at most"
+        if self._posterior:
+            shift = max(replay.shift or 0.0 for replay in replays.values())
+            effect = f"estimate moves by {shift:.2f} standard deviations at most"
+        elif share > 1:
+            effect = "cost stays under 1e-7 of the first guess's"
+        words = [f"The result holds: with h or dt halved, the {effect}."]
         for name in given.constraints:
             worst = max(run.constraints[name]["violation"] for run in (given, *replays.values()))
             if worst > self._allowed(name, worst) / 100:

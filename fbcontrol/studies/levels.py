@@ -38,8 +38,8 @@ def minimize(
     Args:
         problem: The problem.
         initial: Where to start, by default at the declared values. It is moved inside the bounds.
-        method: "lbfgs", "newton" for trust-region Newton–CG, or "sqp". "auto" takes SQP if there
-            are constraints and not too many controls, and otherwise L-BFGS.
+        method: "lbfgs", "newton" for trust-region Newton–CG, "sqp", or "gauss-newton". "auto" takes
+            SQP for constraints on not too many controls, Gauss–Newton for a fit, and else L-BFGS.
         max_evaluations: The most forward sweeps to make, counting those of a resumed result and
             of coarser levels. Each refinement gets as many again.
         tolerance: The factor by which the gradient norm must fall.
@@ -179,7 +179,8 @@ class Ladder:
 
                 state = handed_over(result, self._problem, run.objective)
             else:
-                state = start.afresh(run.objective, self._carried(initial, problem))
+                probe = not self._options.is_gauss_newton(problem)
+                state = start.afresh(run.objective, self._carried(initial, problem), probe)
             evaluation = state.point.evaluation
             if rung.halvings.time < 0 and evaluation and evaluation.warnings:
                 raise RunError(evaluation.warnings[0])

@@ -1,8 +1,9 @@
 """What a verification has found, and the table that shows it."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from fbcontrol.arrays import Floats
 from fbcontrol.model.timeline import is_number
 
 HALVED = {"space": "h halved", "time": "dt halved"}
@@ -21,6 +22,7 @@ class Replay:
         warnings: Those of the run.
         halvings: How often the steps were halved. Smaller cells may have needed that.
         change: How far it is from the given run, in multiples of what is allowed.
+        shift: For a fit, by how many standard deviations the estimate would move with it.
     """
 
     cells: int
@@ -31,6 +33,8 @@ class Replay:
     warnings: list[str]
     halvings: int = 0
     change: float = 0.0
+    shift: float | None = None
+    _residuals: Floats | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,18 @@ class Verification:
         runs = {"given": self.given, HALVED["space"]: self.space, HALVED["time"]: self.time}
         return {name: run for name, run in runs.items() if run}
 
+    def record(self) -> dict[str, Any]:
+        """Its plain data, for a summary."""
+        return asdict(self, dict_factory=lambda own: {k: v for k, v in own if k[0] != "_"})
+
     def __str__(self) -> str:
         runs = self.runs()
         rows: dict[str, list[Any]] = {"": list(runs)}
         rows |= {
             key: [getattr(r, key) for r in runs.values()] for key in ("cells", "steps", "cost")
         }
+        if any(run.shift is not None for run in runs.values()):
+            rows["shift in deviations"] = [round(run.shift or 0.0, 2) for run in runs.values()]
         for name in self.given.constraints:
             rows[f"{name}: violation"] = [r.constraints[name]["violation"] for r in runs.values()]
         for name in (name for name, value in self.given.metrics.items() if is_number(value)):

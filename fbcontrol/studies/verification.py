@@ -10,6 +10,7 @@ from fbcontrol.model.timeline import is_number
 from fbcontrol.optimize.result import Result
 from fbcontrol.studies.family import Family, Halvings, Metrics
 from fbcontrol.studies.judge import Judge
+from fbcontrol.studies.posterior import Posterior
 from fbcontrol.studies.replays import HALVED, Replay, Verification
 from fbcontrol.sweep.controls import Controls
 from fbcontrol.sweep.problem import Problem
@@ -61,11 +62,17 @@ class Verifier:
         self._controls, self._tolerance = problem._space.pack_alike(controls), tolerance
 
     def verdict(
-        self, run: Simulation | None = None, metrics: Mapping[str, Any] | None = None
+        self,
+        run: Simulation | None = None,
+        metrics: Mapping[str, Any] | None = None,
+        posterior: Posterior | None = None,
     ) -> Verification:
-        """Make the replays. `run` and its `metrics` are those of the problem itself, if at hand."""
+        """Make the replays. The arguments are those of the problem itself, if they are at hand."""
+        if self._problem.is_fit and posterior is None:
+            with suppress(InputError, RunError), trial():  # The cost is then judged.
+                posterior = Posterior(self._problem, self._controls)
         self._run = run = run or self._problem.simulate(self._controls)
-        self._judge = judge = Judge(self._problem, run, self._tolerance)
+        self._judge = judge = Judge(self._problem, run, self._tolerance, posterior)
         given = self._summary(self._problem, run, metrics)
         replays: dict[str, Replay] = {}
         gaps, faults = [], judge.violations(given, "Even on the given mesh and steps")
@@ -80,7 +87,8 @@ class Verifier:
             finally:
                 self._family.tidy()
             change, fault = judge.compare(replays[kind], against, f"With {HALVED[kind]}")
-            replays[kind] = replace(replays[kind], change=change)
+            shift = judge.shift(replays[kind], against)
+            replays[kind] = replace(replays[kind], change=change, shift=shift)
             faults += fault
         holds = False if faults else None if gaps else True
         if faults:
@@ -140,7 +148,8 @@ class Verifier:
             numbers = {"least": least, "greatest": greatest, "violation": violation}
             constraints[name] = {key: float(number) for key, number in numbers.items()}
         cells, steps = problem.domain.num_cells, len(run.times) - 1
-        return Replay(cells, steps, run.cost, constraints, dict(metrics), list(run.warnings))
+        replay = Replay(cells, steps, run.cost, constraints, dict(metrics), list(run.warnings))
+        return replace(replay, _residuals=run._residuals)
 
 
 def measured(family: Family, problem: Problem, run: Simulation) -> Mapping[str, Any]:

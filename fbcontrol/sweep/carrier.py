@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
@@ -106,21 +107,20 @@ class Carrier:
         return np.concatenate(parts)
 
     def declared(self, control: Control) -> Control:
-        """A new control, with any first guess or bound that only fits the old one carried over."""
-        old, arrays = self._old.controls[control.name].control, {}
-        for key in ("initial", "lower", "upper"):
-            shape = np.shape(value := getattr(control, key))
-            if (
-                shape
-                and shape != control.shape[-len(shape) :]
-                and shape == old.shape[-len(shape) :]
-            ):
-                rows, columns = (matrix.argmax(axis=1) for matrix in self._of(control.name))
-                whole = np.broadcast_to(value, old.shape).reshape(
-                    -1, self._old.controls[control.name].numbering.size
-                )
-                arrays[key] = whole[rows][:, columns].reshape(control.shape)
-        return replace(control, **arrays)
+        """A new control, with any array that only fits the old one carried over."""
+        given = self._old.controls[control.name]
+
+        def carried(value: ArrayLike) -> ArrayLike:
+            shape, old = np.shape(value), given.control.shape
+            if not shape or shape == control.shape[-len(shape) :] or shape != old[-len(shape) :]:
+                return value
+            rows, columns = (matrix.argmax(axis=1) for matrix in self._of(control.name))
+            whole = np.broadcast_to(value, old).reshape(-1, given.numbering.size)
+            return whole[rows][:, columns].reshape(control.shape)
+
+        initial, lower, upper = map(carried, (control.initial, control.lower, control.upper))
+        prior = control.prior and replace(control.prior, deviation=carried(control.prior.deviation))
+        return replace(control, initial=initial, lower=lower, upper=upper, prior=prior)
 
     def multipliers(self, name: str, values: Floats, steps: int) -> Floats:
         """Those of a constraint at nodes, each given to the nearest new node. Others stay."""

@@ -13,6 +13,7 @@ from fbcontrol.assembly.kernels import Compiler
 from fbcontrol.errors import InputError, agreed, together
 from fbcontrol.model.controls import DURATION, Control, checked_array
 from fbcontrol.model.program import Program
+from fbcontrol.sweep.priors import Priors
 
 if TYPE_CHECKING:
     from fbcontrol.sweep.norms import Gram
@@ -37,6 +38,7 @@ class ControlSpace:
         }
         bounds = np.concatenate([self.join("lower"), self.join("upper")])
         agreed(program.domain.comm, bounds, "The bounds of the controls")
+        self.priors = Priors(self.controls, program.domain.comm)
         self._limited = {f"{c.name} rate": c for c in self.controls.values() if c.rate is not None}
 
     def join(self, attribute: str) -> Floats:
@@ -121,20 +123,22 @@ class ControlSpace:
         """Of the controls' own cost plus weights · rates: each term's power, value and gradient."""
         growing, falling = self._cost_terms(flat)
         linear = self._slopes_transposed(weights)
+        surprise = self.priors.precision(offset := flat - self.priors.mean)
         return [
+            (0, float(offset @ surprise) / 2, surprise),
             (1, flat @ growing / 2, growing),
             (-1, flat @ (falling / 2 + linear), falling + linear),
         ]
 
     def cost(self, flat: Floats) -> float:
-        """The controls' own cost."""
+        """The controls' own cost, with their priors."""
         factor = self._stretch(flat).factor
         return sum(factor**power * value for power, value, _ in self._own_terms(flat, {}))
 
     def derivative(self, flat: Floats, weights: ByName) -> Floats:
         """That of the controls' own cost plus Σ weights · rates."""
         stretch = self._stretch(flat)
-        return np.add(*(stretch.gradient(*term) for term in self._own_terms(flat, weights)))
+        return np.sum([stretch.gradient(*term) for term in self._own_terms(flat, weights)], axis=0)
 
     def hessian(
         self, flat: Floats, direction: Floats, weights: ByName, curvatures: ByName
@@ -148,7 +152,8 @@ class ControlSpace:
             if name in curvatures
         }
         linear = self._slopes_transposed(bent)
-        terms = zip(self._own_terms(flat, weights), self._cost_terms(direction), strict=True)
+        second = [self.priors.precision(direction), *self._cost_terms(direction)]
+        terms = zip(self._own_terms(flat, weights), second, strict=True)
         actions = (stretch.action(*term, action, direction) for term, action in terms)
         return sum(actions, stretch.gradient(-1, float(flat @ linear), linear))
 

@@ -1,6 +1,8 @@
 """A problem at one value of its controls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,9 +11,10 @@ from petsc4py import PETSc
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError, agreed, caution
 from fbcontrol.machine import require_room
-from fbcontrol.model.operations import COST, Quantity
+from fbcontrol.model.operations import COST, FIT, Quantity
 from fbcontrol.sweep import sweeps
 from fbcontrol.sweep.controls import ByName, ControlSpace
+from fbcontrol.sweep.misfit import Misfit
 from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.run import Run
 from fbcontrol.sweep.trajectory import Trajectory
@@ -55,6 +58,7 @@ class Outcome:
     Attributes:
         cost: The cost.
         constraints: The values of each constraint: one, one per step, or one per step and node.
+        fits: For each `m.fit`, its readings with the model's values at their times.
         volume: The final length, area or volume of the mesh.
         min_quality: The quality of the worst cell over the run: 1 is equilateral.
         remeshes: How often the mesh was replaced.
@@ -66,17 +70,22 @@ class Outcome:
 
     def __init__(self, run: Run, space: ControlSpace) -> None:
         self._totals = run.readings.totals()
-        self.cost = float(self._totals.get(COST, [0.0])[0] + space.cost(run.controls))
-        self.constraints = self._of_kind("constraint") | space.rates(run.controls)
+        given = run.first.program.fits
+        values = np.split(
+            self._totals.get(FIT, []), np.cumsum([len(f.times) for f in given.values()], dtype=int)
+        )
+        self.fits = {n: replace(given[n], model=own) for n, own in zip(given, values, strict=False)}
+        self._noise = np.concatenate([[], *(fit.noise for fit in self.fits.values())])
+        self._residuals = np.concatenate([[], *(fit.residuals for fit in self.fits.values())])
+        own = space.cost(run.controls) + self._residuals @ self._residuals / 2
+        self.cost = float(self._totals.get(COST, [0.0])[0] + own)
+        self.constraints = run.readings.observed("constraint") | space.rates(run.controls)
         self.volume, self.min_quality = run.volume, run.min_quality
         self.remeshes = len(run.sizes()) - 1
         self.times = np.array([run.time(tick) for tick in run.pace.ticks[:-1]])
         self.stopped, self.warnings = run.pace.crossing is not None, run.cautions
         for text in self.warnings:
             caution(text, run.first.domain.comm)
-
-    def _of_kind(self, kind: str) -> dict[str, Floats]:
-        return {q.name: values for q, values in self._totals.items() if q.kind == kind}
 
 
 class Evaluation(Outcome):
@@ -137,9 +146,24 @@ class Evaluation(Outcome):
         }
 
     def _weights(self, weights: ByName) -> dict[Quantity, Floats]:
-        if COST not in self._totals and not any(c.cost for c in self._space.controls.values()):
-            raise InputError("The problem has no cost. Add m.running_cost or m.final_cost.")
-        return self._by_quantity(weights) | ({COST: np.ones(1)} if COST in self._totals else {})
+        own = {COST: np.ones(1), FIT: self._residuals / self._noise}
+        own = {quantity: weight for quantity, weight in own.items() if quantity in self._totals}
+        if not own and not any(c.cost or c.prior for c in self._space.controls.values()):
+            raise InputError("The problem has no cost. Add m.running_cost, m.final_cost or m.fit.")
+        return self._by_quantity(weights) | own
+
+    @contextmanager
+    def _sweeping(self) -> Iterator[Trajectory]:
+        with self._run.segments.sweeping():
+            yield self._recorder.trajectory(self._run)
+
+    def _width(self) -> int:
+        """How many directions one pass may carry."""
+        step = max(own.step for own, _ in self._run.sizes()) + 8 * self._space.size
+        return int(np.clip(self._run.setup.memory.budget // (4 * step), 1, _MOST_AT_A_TIME))
+
+    def _misfit(self) -> Misfit:
+        return Misfit(self._run, self._residuals, self._noise, self._sweeping, self._width())
 
     def derivative(self, weights: ByName | None = None) -> Floats:
         """The flat partial derivatives of cost + Σ weights[name] · constraints[name]."""
@@ -156,9 +180,7 @@ class Evaluation(Outcome):
         rows, columns, run = sum(sizes.values()), self._space.size, self._run
         what = f"The Jacobian of {rows:,} values of constraints by {columns:,} controls"
         require_room(run.first.domain.comm, 40 * rows * columns, what, 'Take method="lbfgs".')
-        step = max(own.step for own, _ in run.sizes()) + 8 * columns
-        width = int(np.clip(run.setup.memory.budget // (4 * step), 1, _MOST_AT_A_TIME))
-        ends = np.cumsum([0, *sizes.values()])
+        width, ends = self._width(), np.cumsum([0, *sizes.values()])
         parts = {q: slice(end - sizes[q], end) for q, end in zip(sizes, ends[1:], strict=True)}
         matrix = np.empty((rows, columns))
         with run.segments.sweeping():
@@ -169,7 +191,7 @@ class Evaluation(Outcome):
                     many = [{q: unit[part] for q, part in parts.items()} for unit in units]
                     matrix[batch] = sweeps.adjoints(trajectory, many)
                 else:
-                    changes = sweeps.tangents(trajectory, units)
+                    changes = sweeps.tangents(trajectory, units).totals()
                     matrix[:, batch] = np.vstack([changes[q] for q in parts])
         swept = {q.name: matrix[part] for q, part in parts.items()}
         return swept | self._space.rate_jacobian(run.controls)
@@ -190,9 +212,8 @@ class Evaluation(Outcome):
                 trajectory.reserve_for_second_order()
             known = trajectory.tape is not None and _same(seeds, recorder.weights)
             recorder.weights = None  # Until the sweep has got through.
-            action = sweeps.hessian(
-                trajectory, direction, None if known else seeds, self._by_quantity(curvatures)
-            )
+            bends = self._by_quantity(curvatures) | ({FIT: self._noise**-2} if self.fits else {})
+            action = sweeps.hessian(trajectory, direction, None if known else seeds, bends)
         recorder.weights = seeds
         return action + space.hessian(self._run.controls, direction, weights or {}, curvatures)
 

@@ -18,6 +18,7 @@ from fbcontrol.domain.domain import Domain, twin
 from fbcontrol.errors import InputError, agreed, together
 from fbcontrol.model.controls import Control
 from fbcontrol.model.description import Describe, Recipe
+from fbcontrol.model.operations import COST
 from fbcontrol.model.schemes import SCHEMES
 from fbcontrol.model.timeline import Timeline, is_number
 from fbcontrol.solvers import communicators
@@ -201,6 +202,13 @@ class Problem:
         return self.remesh is not None or self.steps is None or self.has_events
 
     @property
+    def is_fit(self) -> bool:
+        """Whether the whole cost comes from `m.fit` and from priors."""
+        program = self._first.program
+        others = [output for output in program.outputs if output.quantity is COST]
+        return bool(program.fits) and not others and not any(c.cost for c in self.controls.values())
+
+    @property
     def remesh(self) -> Remeshing | None:
         """When to remesh, if ever."""
         return self._setup.remeshing
@@ -254,6 +262,13 @@ class Problem:
         self._latest = None
         with self._segments.sweeping() as values:
             run = Run(self._segments, self._space.pack_alike(controls), values, plan, self.progress)
+            return Evaluation(run, self._space, self._recorder)
+
+    def _observed(self, controls: Floats) -> Evaluation:
+        """`evaluate`, with the observables on the tape."""
+        self._latest = None
+        with self._segments.sweeping() as values:
+            run = Run(self._segments, controls, values, None, self.progress, observes=True)
             return Evaluation(run, self._space, self._recorder)
 
     def _at(self, controls: Controls) -> Evaluation:
@@ -311,6 +326,7 @@ class Problem:
         return (
             parameters
             | self._time_signature()
+            | self._fit_signature()
             | {
                 "mesh": f"{self.domain.num_cells} cells ({self.domain.cell_type}), "
                 f"Σ|x| = {' '.join(f'{total:.8g}' for total in nodes)}",
@@ -332,6 +348,20 @@ class Problem:
                 ),
             }
         )
+
+    def _fit_signature(self) -> dict[str, str]:
+        """Its entries are absent without fits and priors."""
+        fits = self._first.program.fits.values()
+        priors = [(c.initial, *vars(c.prior).values()) for c in self.controls.values() if c.prior]
+        parts: dict[str, list[Any]] = {
+            "readings": [(f.times, f.readings, f.noise) for f in fits],
+            "priors": priors,
+        }
+        return {
+            name: f"Σ|·| = {sum(np.abs(array).sum() for own in rows for array in own):.10g}"
+            for name, rows in parts.items()
+            if rows
+        }
 
     def _time_signature(self) -> dict[str, str]:
         """Its entries are absent where they say nothing beyond dt and steps."""

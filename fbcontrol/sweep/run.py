@@ -16,7 +16,7 @@ from fbcontrol.sweep.cautions import Cautions
 from fbcontrol.sweep.inputs import Values
 from fbcontrol.sweep.pace import Pace
 from fbcontrol.sweep.plan import Plan
-from fbcontrol.sweep.readings import Readings
+from fbcontrol.sweep.readings import Readings, Sampling
 from fbcontrol.sweep.segment import Packed, Segment, Sizes
 from fbcontrol.sweep.segments import Segments
 from fbcontrol.sweep.stages import FORWARD, TANGENT, Stage, assign
@@ -49,6 +49,7 @@ class Run:
     Attributes:
         values: Its inputs beside the controls.
         held: The plan that it was given, if any.
+        observes: Whether it reads the observables too. With an observer, it does.
         readings: The quantities.
         changes: Their tangents along `direction`.
         magnitudes: The largest entry of each variable of the state, at the start or at the end.
@@ -62,6 +63,7 @@ class Run:
         plan: Plan | None,
         progress: Progress | None = None,
         observer: Callable[["Run", int], None] | None = None,
+        observes: bool = False,
     ) -> None:
         self.segments, self.first, self.setup = segments, segments.first, segments.first.setup
         if plan and plan.owner is not self.setup:
@@ -71,6 +73,7 @@ class Run:
         self.controls, self.values, self.progress, self.held = controls, values, progress, plan
         self.pace = Pace(self.first, plan or segments.new_plan(), plan is None, self._stretch())
         self._observer, self._cautions = observer, Cautions()
+        self.observes = observes or observer is not None
         self.readings, self.changes = Readings(), Readings()
         self.direction: Floats | None = None
         self._dots: Packed = []
@@ -125,7 +128,7 @@ class Run:
         return self.plan.mesh_at(min(step, self.pace.count))  # An event may have come early.
 
     def _stages(self, tick: Tick, action: int, enters: bool = True) -> list[Stage]:
-        number, observe = self._mesh_at(tick.step), self._observer is not None
+        number, observe = self._mesh_at(tick.step), self.observes
         is_new_mesh = enters and number != self._mesh_at(tick.step - 1)
         entry = [self.segments.entry(self.plan, number)] if is_new_mesh else []
         segment = self.segment(tick.step)
@@ -152,7 +155,7 @@ class Run:
     def aim(self, direction: Floats | None) -> None:
         """Carry the tangent along `direction` from now on, or none."""
         self.direction, self._differentiated = direction, -1
-        self.changes, self._dots = Readings(self.readings.rows), []
+        self.changes, self._dots = self.readings.blank(), []
 
     def restart(self) -> None:
         """Go back to before step 0."""
@@ -233,7 +236,7 @@ class Run:
 
     def _finish(self, segment: Segment, tick: Tick) -> None:
         self._measured, self.min_quality = tick.step, min(self.min_quality, self._health.quality)
-        for output in segment.outputs(tick, self._observer is not None):
+        for output in segment.outputs(tick, self.observes):
             value = output.numbering.collect(output.variable.value)
             self.readings.add(output.quantity, tick.step, value)
         if self._observer and tick.phase != "end":
@@ -243,6 +246,9 @@ class Run:
             self.magnitudes = np.max([self.magnitudes, *segment.domain.comm.allgather(own)], axis=0)
         if tick.phase == "end":
             self.volume = segment.domain.volume()
+            if fits := [*self.first.program.fits.values()]:
+                levels = np.array([own.end for own in self.pace.ticks[:-1]])
+                self.readings.sampling = Sampling(fits, levels, self.setup.recipe.order)
             if self.held and not self.follows_plan:
                 steps = range(1, len(self.held.strides))
                 self.readings.rows = [*(min(step, tick.level) for step in steps), tick.level]

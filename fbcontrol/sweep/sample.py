@@ -1,7 +1,7 @@
-"""The stage that evaluates the user's own function at the nodes of a field."""
+"""The stage that evaluates data, which stay fixed in space, at the nodes of a field."""
 
 import inspect
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -26,15 +26,16 @@ class SampleStage(Stage):
 
     def __init__(self, sample: Sample, active: Collection[Variable]) -> None:
         self._x, self._y, self._law = sample.points, sample.target, sample.law
-        self.writes, self._is_active = sample.writes, sample.points in active
+        self.writes, self._reads = sample.writes, sample.reads
+        self._active = [variable for variable in sample.reads if variable in active]
         self._domain = self._y.space.domain
-        self._unchecked = {1, 2}
+        self._unchecked = set() if sample.is_trusted else {1, 2}
         assert np.array_equal(self._x.space.V.dofmap.list, self._y.space.V.dofmap.list)
         _check_signature(self._law)
 
     def _call(self, points: Floats, order: int) -> Floats:
         values = np.array(self._law(points.copy(), order), dtype=float)
-        if values.shape != (shape := (len(points), *[self._domain.dim] * order)):
+        if values.shape != (shape := (len(points), *[points.shape[1]] * order)):
             raise InputError(
                 f"The function of m.data returned the shape {values.shape} for order {order}, "
                 f"where it must be {shape}."
@@ -42,7 +43,7 @@ class SampleStage(Stage):
         return values
 
     def _derivative(self, frame: Frame, order: int) -> Floats:
-        points, comm = frame.values[0].reshape(-1, self._domain.dim), self._domain.comm
+        points, comm = self._joined(frame.values[: len(self._reads)]), self._domain.comm
 
         def checked() -> Floats:
             if not np.isfinite(values := self._call(points, order)).all():
@@ -85,31 +86,44 @@ class SampleStage(Stage):
         varies = sizes[0] > _NOISE[order] * abs(values[0]).max(axis=1)
         return np.array([(varies & (gaps > 1e-3 * sizes).all(axis=0)).sum(), varies.sum()])
 
+    def _joined(self, arrays: Sequence[Floats]) -> Floats:
+        """A row for each node: its coordinates, and the time if that counts."""
+        x = arrays[0].reshape(-1, self._domain.dim)
+        return np.column_stack([x, *(np.repeat(t, len(x)) for t in arrays[1:])])
+
+    def _add(self, rows: Floats, bars: Arrays) -> None:
+        """The transpose of `_joined`."""
+        parts = rows[:, : self._domain.dim].ravel(), rows[:, self._domain.dim :].sum(axis=0)
+        for variable, part in zip(self._reads, parts, strict=False):
+            if variable in self._active:
+                accumulate(bars, variable, part)
+
     def _gradient(self, frame: Frame) -> Floats:
-        if len(frame.values) == 1:
+        if len(frame.values) == len(self._reads):
             frame.values = [*frame.values, self._derivative(frame, 1)]
-        return frame.values[1]
+        return frame.values[-1]
 
     def forward(self, frame: Frame) -> None:
-        frame.values = [self._x.value]
+        frame.values = [variable.value for variable in self._reads]
         self._y.set(self._derivative(frame, 0))
 
     def tangent(self, frame: Frame, dots: Arrays) -> None:
-        frame.dots = [dots[self._x].reshape(-1, self._domain.dim)] if self._x in dots else []
         dots.pop(self._y, None)
-        if frame.dots:
+        frame.dots = ()
+        if any(variable in dots for variable in self._reads):
+            frame.dots = [self._joined([dots.get(v, v.zero) for v in self._reads])]
             dots[self._y] = np.vecdot(self._gradient(frame), frame.dots[0])
 
     def adjoint(self, frame: Frame, bars: Arrays) -> list[Floats]:
-        if (bar := bars.pop(self._y, None)) is None or not self._is_active:
+        if (bar := bars.pop(self._y, None)) is None or not self._active:
             return []
-        accumulate(bars, self._x, (bar[:, None] * self._gradient(frame)).ravel())
+        self._add(bar[:, None] * self._gradient(frame), bars)
         return [bar]
 
     def curvature(self, frame: Frame, bars: Arrays) -> None:
         if frame.multipliers and frame.dots:
             change = np.einsum("nab,nb->na", self._derivative(frame, 2), frame.dots[0])
-            accumulate(bars, self._x, (frame.multipliers[0][:, None] * change).ravel())
+            self._add(frame.multipliers[0][:, None] * change, bars)
 
 
 def _check_signature(law: Law) -> None:

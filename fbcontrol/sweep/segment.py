@@ -21,6 +21,7 @@ from fbcontrol.model.operations import (
     Integral,
     Operation,
     Output,
+    Probe,
     Sample,
     Scheduled,
 )
@@ -30,6 +31,7 @@ from fbcontrol.solvers.memory import Memory
 from fbcontrol.sweep.clock import ClockStage
 from fbcontrol.sweep.feed import FeedStage
 from fbcontrol.sweep.origin import Origin
+from fbcontrol.sweep.probe import ProbeStage
 from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.sample import SampleStage
 from fbcontrol.sweep.solve import SolveStage
@@ -157,6 +159,8 @@ class Segment:
                 return IntegralStage(operation, active, self.compiler)
             case Sample():
                 return SampleStage(operation, active)
+            case Probe():
+                return ProbeStage(operation, active)
             case Equation():
                 return SolveStage(operation, active, self.compiler, self.setup.memory)
 

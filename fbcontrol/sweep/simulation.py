@@ -18,7 +18,7 @@ class Simulation(Outcome):
     """The results of a forward run, beyond those of an `Outcome`.
 
     Attributes:
-        observables: The value of each observed number at each of `times`.
+        observables: The value of each observed or fitted number at each of `times`.
         final_values: Those of `observe_final`, flat: one number, or the entries node by node.
         final: The final mesh.
         state: The state at the last time level, detached.
@@ -53,8 +53,8 @@ class Simulation(Outcome):
         self.final = self.state.domain.copy()
         segments.follow(None)
         super().__init__(run, space)
-        self.observables = self._of_kind("observable")
-        self.final_values = self._of_kind("final value")
+        self.observables = run.readings.observed("observable", self.fits)
+        self.final_values = run.readings.observed("final value")
         summed = (q for q in run.readings.values if q.kind == "constraint" and q.summed)
         self._swings = {q.name: np.abs([*run.readings.values[q].values()]).sum() for q in summed}
         timed = stretched(space.controls, space.unpack(controls)).items()

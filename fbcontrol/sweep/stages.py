@@ -19,6 +19,7 @@ from dolfinx import fem
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly import derivatives
 from fbcontrol.assembly.kernels import Compiler, Vector
+from fbcontrol.domain.sites import Sites
 from fbcontrol.errors import RunError
 from fbcontrol.model.operations import Combination, Integral
 from fbcontrol.model.timeline import Tick
@@ -46,12 +47,14 @@ class Frame:
         values: What the stage read and wrote.
         dots: The tangents of what depends on a control, for a Hessian action.
         multipliers: The first-order adjoints of the stage, for a Hessian action.
+        sites: Where a probe found its places.
     """
 
     tick: Tick
     values: Sequence[Floats] = ()
     dots: Sequence[Floats] = ()
     multipliers: Sequence[Floats] = ()
+    sites: Sites | None = None
 
     @property
     def step(self) -> int:

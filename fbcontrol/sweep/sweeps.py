@@ -88,10 +88,10 @@ def adjoints(trajectory: Trajectory, many: Sequence[Weights]) -> Floats:
     return np.array([row.of_controls() for row in rows])
 
 
-def tangents(trajectory: Trajectory, directions: Floats) -> dict[Quantity, Floats]:
+def tangents(trajectory: Trajectory, directions: Floats) -> Readings:
     """The change of each quantity, with a column for each row of `directions`, in one pass."""
     run = trajectory.run
-    changes = Readings(run.readings.rows)
+    changes = run.readings.blank()
     states: list[Packed] = [[] for _ in directions]
     for step, frames in trajectory.forwards():
         before = run.segment(step - 1)
@@ -102,11 +102,11 @@ def tangents(trajectory: Trajectory, directions: Floats) -> dict[Quantity, Float
         run.step(step, TANGENT).tangents(frames, many)
         segment = run.segment(step)
         states = [segment.pack(dots) for dots in many]
-        for output in segment.outputs(run.pace.ticks[step], False):
+        for output in segment.outputs(run.pace.ticks[step], run.observes):
             dots = np.array([dots.get(output.variable, output.variable.zero) for dots in many])
             changes.add(output.quantity, step, output.numbering.collect(dots.T))
         run.report("tangent", step)
-    return changes.totals()
+    return changes
 
 
 def hessian(

@@ -143,3 +143,13 @@ def test_bad_problems(element, options, message):
 
     with pytest.raises(fb.InputError, match=message):
         fb.Problem(describe, box(warp=lambda points: points - 0.5), dt=0.1, steps=1)
+
+
+def test_the_heat_of_a_point_source_melts_the_solid():
+    def describe(m):
+        T, _ = m.field("T", P1)
+        laser = {"source": lambda v: 0.3 * m.at(v, 0.6 + m.t), "fixed": "back"}
+        stefan(m, T, Material(liquid=Phase(1, 0), latent_heat=2), **laser)
+
+    run = fb.Problem(describe, box("interval", 2), dt=0.05, steps=4).simulate()
+    assert run.volume == pytest.approx(1 + 0.3 * 0.2 / 2)

@@ -27,8 +27,10 @@ def _painters(folder: Path) -> dict[str, Painter]:
     scene: dict[str, Any] = {"folder": folder} | {key: plan.get(key) for key in ("color", "target")}
     plots: dict[str, Painter] = {}
     scenes: dict[str, Painter] = {}
-    if history := load(folder).history:
-        plots["history.png"] = partial(charts.history, history=history)
+    if (saved := load(folder)).history:
+        plots["history.png"] = partial(charts.history, history=saved.history)
+    if saved.fits:
+        plots["fits.png"] = partial(charts.fits, saved=saved)
     if collection(folder, SERIES).exists():
         scenes["snapshots.png"] = partial(_fields, "snapshots", rows={SERIES: ""}, **scene)
         scenes["animation.gif"] = partial(_fields, "animation", **scene)

@@ -4,11 +4,15 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from fbcontrol.arrays import Floats
-from fbcontrol.output.drawing.style import PALETTE, color_scale, literal, new_figure
+from fbcontrol.output.drawing.style import INK, PALETTE, color_scale, literal, new_figure
+from fbcontrol.output.folder import Saved
+
+_MOST_FITS = 9
 
 
 def history(path: Path, history: Mapping[str, Floats]) -> None:
@@ -22,6 +26,44 @@ def history(path: Path, history: Mapping[str, Floats]) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid()
     figure.savefig(path)
+
+
+def fits(path: Path, saved: Saved) -> None:
+    """Readings against the model and its 95% band, over their residuals. Of many, the worst."""
+    residuals = {name: (t[:, 1] - t[:, 3]) / t[:, 2] for name, t in saved.fits.items()}
+    worst = sorted(residuals, key=lambda name: -np.mean(residuals[name] ** 2))[:_MOST_FITS]
+    names = [name for name in residuals if name in worst]
+    columns, rows = min(len(names), 3), -(-len(names) // 3)
+    figure = new_figure(1.2 + 3.4 * columns, 4 * rows)
+    panels = figure.subplots(2 * rows, columns, squeeze=False, height_ratios=[2.4, 1] * rows)
+    if len(residuals) > len(names):
+        figure.suptitle(f"The {len(names)} of {len(residuals)} fits with the largest residuals")
+    for k in range(rows * columns):
+        above, below = panels[2 * (k // columns) :][:2, k % columns]
+        if k >= len(names):
+            above.remove()
+            below.remove()
+            continue
+        below.sharex(above)
+        _fit(above, names[k], saved)
+        below.axhspan(-2, 2, color=PALETTE[-1], alpha=0.15, linewidth=0)
+        below.plot(saved.fits[names[k]][:, 0], residuals[names[k]], ".", color=INK, markersize=3)
+        below.set(xlabel="time", ylabel="residual / noise" * (k % columns == 0))
+    panels[0, 0].legend()
+    figure.savefig(path)
+
+
+def _fit(axes: Axes, name: str, saved: Saved) -> None:
+    times, readings, _, model = saved.fits[name][np.argsort(saved.fits[name][:, 0])].T
+    axes.plot(times, readings, ".", color=INK, markersize=3, label="readings")
+    if name in saved.observables and name != "time":
+        times, model = saved.observables["time"], saved.observables[name]
+        if np.isfinite(band := 1.96 * saved.bands.get(name, np.array(np.inf))).all():
+            axes.fill_between(times, model - band, model + band, alpha=0.3, label="95% band")
+    axes.plot(times, model, color=PALETTE[0], linewidth=1.2, label="model")
+    axes.set(title=literal(name))
+    axes.tick_params(labelbottom=False)
+    axes.grid()
 
 
 def curves(
