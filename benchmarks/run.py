@@ -150,6 +150,21 @@ def ranks() -> Iterator[Row]:
         yield ratio(f"1 rank / 2 ranks, {name}", run(1)["total"], run(2)["total"], "≥", 1.5)
 
 
+def scenarios() -> Iterator[Row]:
+    one, two = (ours("scenarios", ranks, n=32, count=4)["seconds"] for ranks in (1, 2))
+    yield ratio("four scenarios, N = 32: 1 rank / 2 ranks", one, two, "≥", 1.7)
+
+
+def feedback() -> Iterator[Row]:
+    run = ours("feedback")
+    yield ratio(
+        "the feedback demo: a sample / a cold optimisation", run["sample"], run["cold"], "≤", 0.2
+    )
+    run = ours("long_loop", samples=200)
+    measure = f"peak memory with {run['remeshes']} remeshes, 200th sample / 20th"
+    yield ratio(measure, run["late"], run["early"], "≤", 1.05, "MB")
+
+
 def steps() -> Iterator[Row]:
     few, many = (ours("stefan", n=64, repeat=3, steps=count, dt=0.3 / count) for count in (30, 300))
     yield ratio("300 steps / 30 steps, N = 64", many["total"], few["total"], "≤", 11)
@@ -195,18 +210,8 @@ def start() -> Iterator[Row]:
 
 
 def main() -> None:
-    groups = (
-        adjoint,
-        constraints,
-        sensors,
-        ranks,
-        steps,
-        cells,
-        checkpoints,
-        growth,
-        remeshes,
-        start,
-    )
+    groups = [adjoint, constraints, sensors, ranks, scenarios, feedback, steps, cells]
+    groups += [checkpoints, growth, remeshes, start]
     own = {group.__name__: group for group in groups}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", choices=["peers", "flow", *own], help="default: all")

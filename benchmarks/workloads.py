@@ -102,6 +102,48 @@ def sensors(n: int, count: int) -> dict:
     return dict(zip(uses, np.min(rounds, axis=0), strict=True))
 
 
+def scenarios(n: int, count: int) -> dict:
+    """Cost and gradient of copies of the reference problem."""
+    joint = fb.Scenarios([stefan(n) for _ in range(count)])
+    return {"seconds": min(timed(lambda: joint.evaluate(10).derivative())[1] for _ in range(8))}
+
+
+def feedback() -> dict:
+    """The demo's mean sample, with its estimate, against a cold optimisation of its model."""
+    import feedback as demo
+
+    case = demo.case(demo.Settings())
+    seconds = fb.close_loop(case.controller, case.problem).samples["seconds"]
+    model = case.controller.problem
+    model.derivative()
+    cold = timed(lambda: fb.minimize(model, max_evaluations=60, tolerance=1e-3))[1]
+    return {"sample": seconds[1:].mean(), "cold": cold}
+
+
+def long_loop(samples: int) -> dict:
+    """A swaying block is held at a temperature. The plan, the estimate and the plant remesh."""
+    from dolfinx.mesh import create_unit_square
+
+    def describe(m: fb.Model) -> None:
+        q, (T, v) = m.control("q", lower=0), m.field("T", ("Lagrange", 1))
+        m.move(ufl.as_vector([0.3 * ufl.cos(m.t) * m.x[1], 0]))
+        loss = m.parameter("loss", 1.0) * T - q * m.x[1]
+        m.solve((m.ddt(T) * v + ufl.dot(ufl.grad(T), ufl.grad(v)) + loss * v) * m.dx, T)
+        m.running_cost(((T - 1) ** 2 + 0.01 * q**2) * m.dx)
+        m.observe("probe", m.at(T, (0.5, 0.4)))
+
+    square, options = create_unit_square(COMM, 8, 8), {"dt": 0.05, "remesh": fb.Remeshing(every=7)}
+    model, plant = (fb.Problem(describe, square, steps=n, **options) for n in (6, 2 * samples))
+    plant.parameters["loss"] = 1.5
+    sensing = {"sensors": {"probe": 0.01}, "estimate": {"loss": 0.5}}
+    controller, peaks = fb.Controller(model, 0.1, max_iterations=2, window=2, **sensing), []
+    model.progress = lambda *_: peaks.extend(
+        [peak_megabytes()] * (len(controller.log) > len(peaks))
+    )
+    remeshes = fb.close_loop(controller, plant).simulation.remeshes
+    return {"early": peaks[19], "late": peak_megabytes(), "remeshes": remeshes}
+
+
 def checkpoints(n: int, steps: int, states: int) -> dict:
     """A long run with room for a few states, against the same run with all states stored."""
     problem = stefan(n, dt=0.3 / steps, steps=steps)
@@ -187,6 +229,9 @@ WORKLOADS = {
     "stefan3d": lambda n, steps, repeat: sweeps(stefan3d(n, steps), repeat),
     "tank": lambda repeat: sweeps(tank(), repeat),
     "sensors": sensors,
+    "scenarios": scenarios,
+    "feedback": feedback,
+    "long_loop": long_loop,
     "checkpoints": checkpoints,
     "growth": growth,
     "remeshed": remeshed,

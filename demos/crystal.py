@@ -26,6 +26,7 @@ GAAS = Material(
 MELT = Fluid(density=5720, viscosity=2.8e-3, expansion=1.87e-4)
 START, HEIGHT, RADIUS = 0.02, 0.1, 0.038  # Of the front, and of the ampoule.
 ZONES = 6  # Heaters along the side.
+ROOM = 300.0
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Settings(fb.Settings):
     steps: int = 30
     rate: float = fb.setting(4e-3 / 3600, "at which the front is to rise, in m/s", above=0)
     gradient: float = fb.setting(200.0, "of the temperature in the melt at first, in K/m", above=0)
+    losses: float = fb.setting(0.0, "from all walls to the room, in W/m²K", at_least=0)
 
 
 def furnace(m: fb.Model, s: Settings, time: int | str = 4) -> None:
@@ -52,12 +54,14 @@ def furnace(m: fb.Model, s: Settings, time: int | str = 4) -> None:
     places = np.linspace(0, HEIGHT, ZONES)
     profile = np.where(places < START, below, s.gradient) * (places - START)
     guess = MELTING + np.append(profile, [profile[0] - 15, profile[-1] + 6])
+    guess += s.losses * (MELTING - ROOM) / (4 * RADIATION * MELTING**3)
     heaters = m.control("heaters", (ZONES + 2,), time=time, initial=guess, lower=1400, upper=1600)
     side = sum(
         heaters[k] * max_value(1 - abs(z - at) / places[1], 0) for k, at in enumerate(places)
     )
     facing = {"side": side, "bottom": heaters[ZONES], "top": heaters[ZONES + 1]}
-    fluxes = {wall: RADIATION * (heater**4 - T**4) for wall, heater in facing.items()}
+    lost = m.parameter("losses", s.losses) * (T - ROOM)
+    fluxes = {wall: RADIATION * (heater**4 - T**4) - lost for wall, heater in facing.items()}
     stefan(
         m, T, GAAS, melt=MELT, gravity=(0, -9.81), sliding=None, fluxes=fluxes, axisymmetric=True
     )

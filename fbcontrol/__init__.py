@@ -2,6 +2,7 @@
 
 from fbcontrol import dependencies  # noqa: F401  # It comes first, since it loads DOLFINx.
 from fbcontrol.cli.case import Case
+from fbcontrol.cli.loop import close_loop
 from fbcontrol.cli.script import main
 from fbcontrol.cli.settings import Settings, setting
 from fbcontrol.domain.domain import Domain, Region
@@ -18,8 +19,10 @@ from fbcontrol.optimize.result import Result
 from fbcontrol.output.figures import Figures
 from fbcontrol.output.folder import load
 from fbcontrol.remesh.degree import curved
+from fbcontrol.studies.controller import Controller
 from fbcontrol.studies.levels import minimize
 from fbcontrol.studies.replays import Verification
+from fbcontrol.studies.scenarios import Scenarios
 from fbcontrol.studies.uncertainty import Uncertainty, uncertainty
 from fbcontrol.studies.verification import verify
 from fbcontrol.sweep.problem import Problem
@@ -30,6 +33,7 @@ from fbcontrol.sweep.state import State
 __all__ = [
     "Case",
     "Condition",
+    "Controller",
     "Domain",
     "Expr",
     "Figures",
@@ -42,6 +46,7 @@ __all__ = [
     "Remeshing",
     "Result",
     "RunError",
+    "Scenarios",
     "Settings",
     "Simulation",
     "State",
@@ -49,6 +54,7 @@ __all__ = [
     "Verification",
     "check",
     "checked_outline",
+    "close_loop",
     "curved",
     "load",
     "main",

@@ -27,5 +27,5 @@ def test_on_two_ranks(file):
     rerun(2, file)
 
 
-def test_the_reference_table_on_three_ranks():
-    rerun(3, "sweep/test_reference.py::test_reference_table[16]")
+def test_the_reference_table_and_scenarios_on_three_ranks():
+    rerun(3, "sweep/test_reference.py::test_reference_table[16]", "studies/test_scenarios.py")

@@ -49,6 +49,13 @@ class Arguments:
     repeat: int
     plots: bool
 
+    def require_plain(self, what: str) -> None:
+        """Refuse the flags that are for one optimisation."""
+        given = {"resume": self.resume, "levels": self.levels > 1, "refine": self.refine}
+        given |= {"method": self.method, "max-evaluations": self.max_evaluations}  # type: ignore[dict-item]
+        for flag in (flag for flag in given if given[flag]):
+            raise InputError(f"--{flag} does not go with {what}. Leave it out.")
+
     def verifies_in_place(self) -> bool:
         """Whether it asks to verify the optimisation that its own folder holds."""
         initial = self.settings.initial

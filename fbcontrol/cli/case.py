@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from fbcontrol.optimize.minimize import MethodName
 from fbcontrol.output.figures import Figures
+from fbcontrol.studies.controller import Controller
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.simulation import Simulation
 
@@ -26,6 +27,8 @@ class Case:
         method: The default of `--method`.
         max_evaluations: The default of `--max-evaluations`.
         tolerance: The optimiser's relative tolerance.
+        controller: Makes the problem a plant, around which `optimize` closes the loop.
+        seed: Of the noise on that plant's sensors.
     """
 
     problem: Problem
@@ -37,3 +40,5 @@ class Case:
     method: MethodName = "auto"
     max_evaluations: int = 100
     tolerance: float = 1e-6
+    controller: Controller | None = None
+    seed: int = 0

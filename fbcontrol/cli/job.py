@@ -18,7 +18,7 @@ from fbcontrol.files.archives import write_arrays
 from fbcontrol.optimize.check import check
 from fbcontrol.optimize.minimize import Options
 from fbcontrol.optimize.result import Result
-from fbcontrol.output import fits, folder, pictures
+from fbcontrol.output import fits, folder, loops, pictures, scenarios
 from fbcontrol.output.controls import write_controls
 from fbcontrol.output.figures import Figures
 from fbcontrol.output.files import read_json, write_json
@@ -27,9 +27,12 @@ from fbcontrol.output.progress import Reporter
 from fbcontrol.output.records import write_history, write_observables
 from fbcontrol.output.restart import Restart, write_restart
 from fbcontrol.output.series import filmed
+from fbcontrol.studies.joint import JointSimulation
 from fbcontrol.studies.levels import Ladder, Rung
+from fbcontrol.studies.loop import Circuit, Loop
 from fbcontrol.studies.posterior import Posterior
 from fbcontrol.studies.replays import Verification
+from fbcontrol.studies.scenarios import Scenarios
 from fbcontrol.studies.uncertainty import Uncertainty, summarised
 from fbcontrol.studies.verification import Verifier, measured
 from fbcontrol.sweep.evaluation import Outcome
@@ -70,7 +73,11 @@ class Job:
                 self._restart = saved_iterate(cases, initial, arguments.settings, "verify")
         self._method = arguments.method or (self._restart or case).method
         self._initial = initial_controls(self._problem, None if self._restart else initial)
-        if arguments.action == "optimize":
+        self.loop: Loop | None = None
+        if arguments.action == "optimize" and case.controller:
+            arguments.require_plain("a closed loop")
+            self._circuit = Circuit(case.controller, case.problem, case.seed)
+        elif arguments.action == "optimize":
             budget = arguments.max_evaluations or case.max_evaluations
             options = Options(self._method, budget, case.tolerance, self._accept)
             self._ladder = Ladder(cases, options, arguments.levels, arguments.refine)
@@ -116,7 +123,7 @@ class Job:
 
     def _compute(self) -> None:
         actions = {
-            "optimize": self._optimize,
+            "optimize": self._close_loop if self._case.controller else self._optimize,
             "simulate": self._simulate,
             "gradient": self._gradient,
             "check": self._check,
@@ -126,7 +133,11 @@ class Job:
         self._summary |= actions[self._arguments.action]()
         self._summary["seconds"] = time.perf_counter() - start
         self._write_summary()
-        action, saved, posterior = self._arguments.action, self._outcome, None
+        action, saved, posterior = (
+            self._arguments.action,
+            None if self.loop else self._outcome,
+            None,
+        )
         if saved and action == "optimize" and self._problem.is_fit:
             posterior = self._add_uncertainty(saved.controls)
         if saved and action in ("optimize", "verify") and self._arguments.verify:
@@ -209,6 +220,22 @@ class Job:
             "constraints": {name: asdict(report) for name, report in result.constraints.items()},
         }
 
+    def _close_loop(self) -> dict[str, Any]:
+        assert self._case.controller is not None
+        model = self._case.controller.problem
+        before, model.progress = model.progress, self._problem.progress
+        try:
+            self.loop = loop = self._circuit.close(self._reporter.sample)
+        finally:
+            model.progress = before
+        on_root(self._comm, lambda: loops.write_samples(self._out, loop))
+        self._problem = loop.problem
+        totals = self._record(loop.controls, {})
+        assert self._outcome is not None
+        loops.plan_figures(self._outcome, loop)
+        self._write_figures()
+        return totals | loops.record(loop)
+
     def _simulate(self) -> dict[str, Any]:
         for _ in range(self._arguments.repeat - 1):
             self._problem.simulate(self._initial)
@@ -259,10 +286,17 @@ class Job:
         if run.fits:
             on_root(self._comm, lambda: fits.write_fits(out, run.fits))
         self._outcome = Figures(problem, controls, run, history, out, self._figures)
+        if isinstance(run, JointSimulation):
+            on_root(self._comm, lambda: scenarios.write_scenarios(out, run))
+            scenarios.plan_figures(self._outcome, run)
+            self._write_figures()
         return self._measure(run)
 
     def _measure(self, run: Simulation) -> dict[str, Any]:
-        return _totals(run, measured(self._cases, self._problem, run))
+        totals = _totals(run, measured(self._cases, self._problem, run))
+        if isinstance(run, JointSimulation) and isinstance(self._problem, Scenarios):
+            totals["scenarios"] = scenarios.record(self._problem, run)
+        return totals
 
     def _write_summary(self) -> None:
         settings = asdict(self._arguments.settings)
@@ -298,6 +332,7 @@ class Job:
         numbers = {name: summary[name] for name in (*_TOTALS, "steps", "final_time", "seconds")}
         for name, value in summary["metrics"].items():
             numbers[f"{name} (metric)" if name in numbers else name] = value
+        numbers |= {f"cost of {n}": own["cost"] for n, own in summary.get("scenarios", {}).items()}
         for name, value in numbers.items():
             if isinstance(value, int | float):
                 self._reporter.say(f"  {name:<20} {value:.6g}")

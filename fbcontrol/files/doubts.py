@@ -11,7 +11,7 @@ from fbcontrol.files.columns import Table
 from fbcontrol.files.headings import folded, split_unit
 
 _NINES = [float("9" * n + tail) for n in range(3, 8) for tail in ("", ".9", ".99", ".999")]
-_CODES = [*_NINES, 999.25, 6999, 7999, 8888, 32767, 32768, 3276.7, 3276.8, 65535]
+_CODES = [*_NINES, 127, 999.25, 6999, 7999, 8888, 32767, 32768, 3276.7, 3276.8, 65535]
 _OVERLOADS = [9.9e37, 9.91e37, 1e38, 9.96921e36, 3.4028235e38]
 
 
@@ -19,6 +19,7 @@ def fault_codes(table: Table, index: int, values: Floats, are_gaps: bool) -> np.
     """Which numbers are those that loggers write for a fault, far from all others. It warns."""
     sizes = np.abs(values)
     is_code = np.isin(sizes, _CODES) | np.isclose(sizes[:, None], _OVERLOADS, 1e-4).any(axis=1)
+    is_code &= values != 127  # That of a DS18B20 is negative.
     others = values[~is_code & ~np.isnan(values)]
     if len(others) > 0:
         gaps = np.maximum(others.min() - values, values - others.max())

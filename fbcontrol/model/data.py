@@ -96,8 +96,13 @@ def _on_grid(program: Program, slices: list[Any], grid: Any, degree: int) -> lis
     if values.shape[1 : dim + 1] != (sizes := tuple(map(len, axes))):
         raise InputError(
             f"The values of {_WHERE} have the shape {values.shape[1:]} at one time, and its grid "
-            f'{sizes}. Index them as values[x, y], as np.meshgrid does with indexing="ij".'
+            f'{sizes}. Index them as values[x, y], as np.meshgrid does with indexing="ij". '
+            "If they vary in time, give times=."
         )
+    cell = np.prod([np.abs(np.diff(axis)).min() for axis in axes])
+    if min(sizes) > 4 and program.domain.volume() < 0.1 * cell:
+        text = f"The whole mesh is smaller than one cell of the grid of {_WHERE}. Check its units."
+        warn(text, program.domain.comm)
     tables = [GridFunction(axes, own, is_smooth=degree > 1) for own in values]
     if (excess := max(table.overshoot() for table in tables)) > _OVERSHOOT * np.ptp(values) > 0:
         warn(
@@ -156,7 +161,7 @@ class _Entry:
         values, beyond = self.tables[k].evaluate(x, order, self.entry)
         if self.outside is not None:
             values[beyond > 1e-9] = 0 if order else self.outside
-        elif (beyond > 0.25).any():  # Two meshes of one round domain differ by less.
+        elif (beyond > 0.501).any():  # As far as a pixel reaches from its centre.
             raise RunError(
                 f"The mesh reaches {position(x[beyond.argmax()])}, where {_WHERE} has no values. "
                 "Check their units, extend them, or give the value that holds there, as outside=."

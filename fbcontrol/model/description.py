@@ -109,6 +109,12 @@ def _finished(program: Program, stepping: Stepping) -> Description:
                 "condition, a move or a cost, or remove it."
             )
 
+    wanted = {output.variable for output in program.outputs}
+    for entry in reversed(schedule):  # Observed numbers get error bars; observed fields do not.
+        if entry.observes and wanted.intersection(entry.operation.writes):
+            wanted.update(entry.operation.reads)
+            needed.append(entry.operation)
+
     active: set[Variable] = {program.timing.cut}
     active |= {given.variable for given in program.controls.values()}
     while reached := {v for o in needed if active & set(o.reads) for v in o.writes} - active:

@@ -29,8 +29,8 @@ class Fit:
 
     @property
     def residuals(self) -> Floats:
-        """The model less the readings, in units of the noise."""
-        return (self.model - self.readings) / self.noise
+        """The readings less the model, in units of the noise."""
+        return (self.readings - self.model) / self.noise
 
 
 def checked_fit(

@@ -29,9 +29,10 @@ def declare_control(
     program: Program, control: Control, element: Element | None, region: Region | None, time: Time
 ) -> Expr:
     """Add a control to a description, with its axes in time and space, and return its symbol."""
-    name = program.claim(control.name)
+    name, line = program.claim(control.name), program.timing.timeline
+    time = line.knots.get(name, time)
     variable, numbering, points = _in_space(program, name, control.shape, element, region)
-    size = TimeGrid.count(time, program.timing.timeline) * numbering.size
+    size = TimeGrid.count(time, line) * numbering.size
     size += sum(given.control.size for given in program.controls.values())
     require_room(
         program.domain.comm,
@@ -39,11 +40,13 @@ def declare_control(
         f"An optimisation of {size:,} unknowns",
         "Give the controls fewer knots with time=, or a smaller region with on=.",
     )
-    grid = TimeGrid.of(time, program.timing.timeline, name)
+    grid = TimeGrid.of(time, line, name)
     for knot in grid.times[1:-1].tolist() if grid.has_knots and grid.times is not None else []:
         program.timing.mark(knot)
     axes = [len(axis) for axis in (grid.times, points) if axis is not None]
     shape = (*axes, *variable.symbol.ufl_shape)
+    if line.is_part and len(grid.weights) < 2:
+        control = replace(control, rate=None)
     if control.rate is not None:
         if len(grid.weights) < 2 or not control.rate >= 0:
             raise InputError(f"A rate limit needs rate ≥ 0, and {name!r} must vary in time.")

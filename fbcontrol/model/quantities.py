@@ -50,7 +50,9 @@ def integrate(
         program.carried.append(last)
         with program.during(MARCH, closing=True):
             program.emit(Combination(share, [Term(half, last), Term(half, integral.target)]))
-        with program.during(LEVELS, closing=True):
+        # In a sequel, the first level has the controls of the step after it, not of that before.
+        is_past = program.timing.timeline.is_sequel and quantity.kind == "cost"
+        with program.during(MARCH if is_past else LEVELS, closing=True):
             program.emit(Combination(last, [Term(1.0, integral.target)]))
     else:
         with program.during(MARCH, closing=True):

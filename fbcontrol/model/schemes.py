@@ -135,6 +135,10 @@ class Stepping:
         """Whether anything asks for a field's earlier values."""
         return field in self._history
 
+    def levels_of(self, field: Field) -> list[Field]:
+        """The fields that hold its earlier values."""
+        return self._history.get(field, [])
+
     def advances(self, residual: ufl.Form) -> bool:
         """Whether a residual ties the state to its past."""
         return self._reads_past(self._program.variables_in(residual))

@@ -47,6 +47,9 @@ _EXPLANATIONS = {
     _SYMPTOMS: NO_VALUE,
     "Expecting condition as first argument|Expecting a Condition": _NO_EQUALITY,
     r"Index objects to A\^indices": "In Python, ^ is no power. Write a**2 for a^2.",
+    r"operand type.*'Form'|Form' and|Can.t (add|subtract).*[Ff]orm": (
+        "A form is mixed with a number or a field. For its value, write m.integral(form)."
+    ),
     "Unexpected complex value": "A number is complex. Look for a root of a negative number.",
 }
 _LIBRARIES = ("basix", "dolfinx", "fbcontrol", "ffcx", "numpy", "ufl")

@@ -3,9 +3,10 @@
 All times here are *nominal*: those that the run has unless a free duration stretches it.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -62,6 +63,8 @@ class When:
 
 START, MARCH, END = When(("start",)), When(("march",)), When(("end",))
 LEVELS, ALWAYS = When(("start", "march")), When(("start", "march", "end"))
+OPENING = When(("start",))
+"""Unlike what runs at START, this may change the state that a problem goes on from."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +76,9 @@ class Timeline:
         levels: From `start` to `until`. None with adaptive steps.
         is_even: All steps are `dt`.
         tolerance: For the local error of adaptive steps.
+        knots: What some controls have in place of their `time=`.
+        is_part: Whether it is a part of the time that the problem was written for.
+        is_sequel: Whether the running cost up to its start is past.
     """
 
     start: float
@@ -81,6 +87,9 @@ class Timeline:
     levels: Floats | None = None
     is_even: bool = False
     tolerance: float | None = None
+    knots: Mapping[str, Any] = field(default_factory=dict)
+    is_part: bool = False
+    is_sequel: bool = False
 
     @property
     def span(self) -> float:

@@ -141,6 +141,9 @@ class Timing:
             "Use m.running_cost with a weight in m.t."
         )
         line, wanted = self.timeline, np.atleast_1d(np.asarray(times, dtype=float))
+        if line.is_part:
+            slack = 1e-6 * line.dt
+            wanted = wanted[(wanted > line.start + slack) & (wanted < line.until + slack)]
         if line.levels is None:
             ends = np.array([self.mark(time) for time in wanted.tolist()])
             off, choice = ~((line.start <= ends) & (ends <= line.until)), "times"

@@ -1,7 +1,8 @@
 """Levenberg–Marquardt within bounds, for a cost that is a sum of squares: fits and priors.
 
 A step minimises the linearised squares plus a damping term, and a line search follows, as in
-Osborne's variant. It stops by the relative offset of Bates and Watts: when a full step would move
+Osborne's variant. A few unknowns also keep to a trust region, relative to their sizes.
+ It stops by the relative offset of Bates and Watts: when a full step would move
 the estimate by a tiny part of its own uncertainty.
 """
 
@@ -31,6 +32,9 @@ class Linearisation(Protocol):
     def solve(self, damping: float) -> tuple[Floats, float]:
         """The best controls for H + damping × D, and the fall in cost that H alone foretells."""
 
+    def within(self, reach: float, damping: float) -> tuple[Floats, float] | None:
+        """The same within a trust region, unless the best controls are there anyway."""
+
     def weight(self, step: Floats) -> float:
         """sᵀD s."""
 
@@ -45,7 +49,7 @@ class GaussNewton(Method):
     def step(self, cost_scale: float) -> Step | None:
         state, objective = self.state, self.objective
         state.point = start = objective.revisit(state.point)
-        kind = _Dense if start.controls.size <= MOST_DENSE else _MatrixFree
+        kind = _Dense if np.sum(self.space.lower < self.space.upper) <= MOST_DENSE else _MatrixFree
         model: Linearisation = kind(objective, self.space, start, state.derivative)
         target, fall = model.solve(state.damping)
         if state.damping and self._is_negligible(fall):
@@ -54,6 +58,8 @@ class GaussNewton(Method):
         self._is_stationary = self._is_negligible(fall)
         if self._is_stationary:
             return None
+        if limited := model.within(state.reach, state.damping):
+            target, fall = limited
         if (step := backtrack(objective, start, state.derivative, target)) is None:
             return None
         whole, t = target - start.controls, step.fraction
@@ -61,6 +67,9 @@ class GaussNewton(Method):
         bend = max(-2 * (fall + slope), 0.0)
         curvature = bend / model.weight(whole) + state.damping
         gain = step.decrease / (-t * slope - t**2 * bend / 2)
+        if limited:
+            state.reach *= 0.5 * t if t < 1 or gain < 0.25 else 2 if gain < 0.999 else 30
+            state.reach = max(state.reach, 0.1)
         if t < 1 or gain < 0.25:
             state.damping += curvature * (1 / min(t, 0.5) - 1)
         elif gain > 0.75:
@@ -92,10 +101,12 @@ class _Dense:
         self._space, self._origin = space, point.controls
         self._free = free = space.lower < space.upper
         objective.sweeps["jacobians"] += 1
-        units = np.eye(len(free))[free]
+        units = (np.flatnonzero(free)[:, None] == np.arange(len(free))) + 0.0
         matrix = np.hstack([misfit.apply(units), priors.whiten(units)]).T
         residuals = np.append(misfit.residuals, priors.whiten(point.controls - priors.mean))
         sizes, spans = (sizes_of(objective.problem, point.controls, k)[free] for k in (1, FAINT))
+        guessed = abs(point.controls) <= abs(objective.problem.pack())
+        self._sizes = np.where(are_faint(matrix, spans) & guessed[free], np.inf, sizes)
         if (faint := are_faint(matrix, spans)).any():  # Unless their first guess was far too small.
             others = Directions(matrix * ~faint)
             spanned = others.left[:, others.values > NULL]
@@ -112,7 +123,25 @@ class _Dense:
             np.where(idle, np.maximum(found.values, 1e-3), found.values)[:, None] * found.right
         )
 
-    def solve(self, damping: float) -> tuple[Floats, float]:
+    def within(self, reach: float, damping: float) -> tuple[Floats, float] | None:
+        """No unknown changes by over `reach` times its size, or if it is positive, by that factor.
+
+        Otherwise one that the readings hardly see runs off, to make up for the error of another.
+        The damping that this takes weighs relative changes, and so spares such unknowns.
+        """
+        origin, sizes = self._origin[self._free], self._sizes
+        is_positive = (self._space.lower[self._free] >= 0) & (origin > 0) & (sizes < np.inf)
+        sizes = np.where(is_positive, origin, sizes)
+        falls = np.where(is_positive, reach / (1 + reach), reach)
+        relative = 1 / (sizes * self._directions.lengths)
+        for more in (0.0, *np.linalg.norm(self._pulls) * np.geomspace(1e-6, 1e3, 60)):
+            target, fall = self.solve(damping + (more * relative) ** 2)
+            change = (target[self._free] - origin) / sizes
+            if ((-falls <= change) & (change <= reach)).all():
+                break
+        return (target, fall) if more else None
+
+    def solve(self, damping: Floats | float) -> tuple[Floats, float]:
         from scipy.optimize import lsq_linear
 
         lengths, space, free = self._directions.lengths, self._space, self._free
@@ -163,6 +192,9 @@ class _MatrixFree:
             along[part] = space.riesz(derivative)[part] if derivative[part].any() else 1.0
             seen = np.sum(self._misfit.apply(along[None]) ** 2) / space.norm(along) ** 2
             self._stiffness[part] = seen or 1.0
+
+    def within(self, reach: float, damping: float) -> None:
+        """The priors hold the unknowns back."""
 
     def _damped(self, step: Floats) -> Floats:
         return self._priors.precision(step) + self._stiffness * self._space.gram(step)

@@ -93,6 +93,11 @@ class Optimisation:
         self._history: dict[str, list[float]] = {}
         self._fresh_plans, self._is_outdated = 0, False
 
+    @property
+    def evaluation(self) -> Evaluation | None:
+        """The run at the iterate."""
+        return self._state.point.evaluation
+
     def begin(self, state: State, history: History | None = None) -> None:
         """Start at a new point. `history` is that of the problems that led there."""
         self._take(state, history)

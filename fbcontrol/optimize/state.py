@@ -31,6 +31,7 @@ class State:
         recent: For the last few steps, whether a failed run cut each short, and what it gained.
         prices: In SQP's merit function, the cost of a unit violation of each constraint.
         damping: That of Levenberg–Marquardt.
+        reach: By how many times its size that method may change an unknown.
         is_sqp: Whether the multipliers are those of SQP, with no penalties.
     """
 
@@ -48,6 +49,7 @@ class State:
     recent: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     prices: np.ndarray = field(default_factory=lambda: np.empty(0))
     damping: float = 0.0
+    reach: float = 2.0
     is_sqp: bool = False
 
 

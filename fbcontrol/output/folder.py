@@ -28,13 +28,15 @@ OBSERVABLES_TABLE = "observables.csv"
 FITS = "fits.npz"
 DEVIATIONS = "deviations.npz"
 BANDS = "bands.npz"
+SCENARIOS = "scenarios.npz"
+SAMPLES = "samples.csv"
 FIGURES = "figures.json"
 SERIES = "series"
 """The folder of all frames, and the name of the run that the summary describes."""
 
 _FILES = (
     *(CONTROLS, CONTROLS_TABLE, CONTROL_POINTS, CONTROL_TIMES, DERIVATIVE, HISTORY_TABLE),
-    *(OBSERVABLES, OBSERVABLES_TABLE, FITS, DEVIATIONS, BANDS, "fits.png"),
+    *(OBSERVABLES, OBSERVABLES_TABLE, FITS, DEVIATIONS, BANDS, "fits.png", SCENARIOS, SAMPLES),
     *(FIGURES, f"{SERIES}.pvd", "history.png", "snapshots.png", "animation.gif"),
 )
 
@@ -53,6 +55,7 @@ class Saved:
         fits: For each, a row for each reading: time, reading, noise, and the model's value.
         deviations: Those of the controls of a fit.
         bands: Those of its observables.
+        scenarios: The times and observables of each, as "SCENARIO/NAME".
     """
 
     summary: dict[str, Any]
@@ -63,6 +66,7 @@ class Saved:
     fits: dict[str, Floats] = field(default_factory=dict)
     deviations: dict[str, Floats] = field(default_factory=dict)
     bands: dict[str, Floats] = field(default_factory=dict)
+    scenarios: dict[str, Floats] = field(default_factory=dict)
 
 
 def load(folder: str | os.PathLike[str]) -> Saved:
@@ -73,7 +77,7 @@ def load(folder: str | os.PathLike[str]) -> Saved:
     summary = read_json(path / SUMMARY)
     controls, *arrays = (
         read_arrays(path / name) if (path / name).exists() else {}
-        for name in (CONTROLS, OBSERVABLES, DERIVATIVE, FITS, DEVIATIONS, BANDS)
+        for name in (CONTROLS, OBSERVABLES, DERIVATIVE, FITS, DEVIATIONS, BANDS, SCENARIOS)
     )
     if not (path / RESTART).exists():
         return Saved(summary, controls, {}, *arrays)
@@ -123,6 +127,11 @@ def clear(folder: Path, *, keep_restart: bool) -> None:
 def is_plain_name(name: str) -> bool:
     """Whether `name` can be the stem of a file in the folder."""
     return re.fullmatch(r"\w[\w .=-]*", name) is not None
+
+
+def plain_name(name: str) -> str:
+    """A name as a part of a file's."""
+    return re.sub(r"[^\w.=-]+", "-", name).strip("-")
 
 
 def collection(folder: Path, run: str) -> Path:

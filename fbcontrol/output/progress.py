@@ -1,6 +1,7 @@
 """What a run prints: a line for each iteration, under which a terminal shows a progress bar."""
 
 import sys
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -55,11 +56,18 @@ class Reporter:
             )
             self.say(f"Level {level}: {size}.")
             self._level = level
+        self._row(cells)
+        self.advance("evaluations", result.evaluations, max_evaluations)
+
+    def sample(self, row: Mapping[str, float]) -> None:
+        """Print the line of a controller's sample."""
+        self._row({name.removeprefix("estimate of "): f"{own:.5g}" for name, own in row.items()})
+
+    def _row(self, cells: Mapping[str, str]) -> None:
         if self._heading:
             self.say("".join(f"{name:>15}" for name in cells))
             self._heading = False
         self.say("".join(f"{cell:>15}" for cell in cells.values()))
-        self.advance("evaluations", result.evaluations, max_evaluations)
 
     def close(self) -> None:
         """Remove the bars."""

@@ -14,6 +14,7 @@ from fbcontrol.errors import together, warn
 from fbcontrol.output import vtk
 from fbcontrol.output.array_names import SUBDOMAIN, distinct
 from fbcontrol.output.folder import SERIES, collection
+from fbcontrol.studies.scenarios import Scenarios
 from fbcontrol.sweep.controls import Controls
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.simulation import Simulation
@@ -25,10 +26,19 @@ MAX_INTERVALS = 60
 
 def filmed(problem: Problem, controls: Controls, folder: Path, run: str) -> Simulation:
     """Simulate, and write the frames. If the time levels are open, a first run finds them."""
+    if isinstance(problem, Scenarios):
+        return problem._simulated(
+            controls, lambda k, own, flat: filmed(own, flat, folder, run_of_scenario(run, k))
+        )
     times = problem.times
     if times is None or problem.has_events:
         times = problem.simulate(controls).times
     return problem.simulate(controls, Series(folder, run, times))
+
+
+def run_of_scenario(run: str, number: int) -> str:
+    """The name of the frames of a scenario. The first has the run's own."""
+    return f"{run}-{number + 1}" if number else run
 
 
 class Series:

@@ -7,6 +7,7 @@ import numpy as np
 from fbcontrol.arrays import Floats
 from fbcontrol.model.fits import Fit
 from fbcontrol.studies.posterior import Posterior
+from fbcontrol.sweep.problem import Problem
 
 _MOST_NAMED = 10  # Among more unknowns, priors are expected to decide much.
 _MUTE = 0.1  # Readings that lower a variance by less than this part tell nothing.
@@ -43,8 +44,20 @@ def _sparse(rows: Floats, axes: Floats) -> Floats:
     return echelon / echelon[np.arange(rank), (echelon != 0).argmax(axis=1)][:, None]
 
 
-def of_combination(change: Mapping[str, float], is_held: bool) -> str:
-    """The warning for one of `combinations`."""
+def of_combinations(changes: list[tuple[dict[str, float], bool]], problem: Problem) -> list[str]:
+    """The warnings for `combinations`."""
+    named = {label.rpartition("[")[0].split("[")[0] for change, _ in changes for label in change}
+    timed = [n for n, own in problem.controls.items() if n in named and own.times is not None]
+    if timed and len(changes) > 3:
+        return [
+            f"The readings cannot determine {timed[0]!r} at each time. If it is one number, "
+            'give it time="constant"; otherwise fewer knots, or an fb.Prior with time=.'
+        ]
+    more = [f"{len(changes) - 3} more combinations are undetermined."] * (len(changes) > 3)
+    return [_of_combination(*change) for change in changes[:3]] + more
+
+
+def _of_combination(change: Mapping[str, float], is_held: bool) -> str:
     names = [repr(name) for name in change]
     ending = (
         "Only the prior limits that." if is_held else "Add a sensor, give a prior, or fix a value."
@@ -71,16 +84,15 @@ def scatter(posterior: Posterior, fits: Mapping[str, Fit]) -> tuple[float, str |
     worst = max(fits, key=lambda name: np.mean(fits[name].residuals ** 2))
     return ratio, (
         f"The residuals are {ratio:.3g} times what the stated noise explains, most in {worst!r}. "
+        f"{'Check the units of the readings and of their times. ' * (ratio > 10)}"
         "Either the noise is that much larger, and the deviations with it; or the model misses "
         "something, and they do not hold. Look at the residuals over time."
     )
 
 
-def of_optimum(
-    posterior: Posterior, bounds: tuple[Floats, Floats], labels: list[str]
-) -> Iterator[str]:
-    """Warnings that the controls are at a bound, or at no optimum."""
-    (lower, upper), at = bounds, posterior.controls
+def of_optimum(posterior: Posterior, problem: Problem, labels: list[str]) -> Iterator[str]:
+    """Warnings that the controls are at a limit, or at no optimum."""
+    (lower, upper), at = problem.bounds, posterior.controls
     pressed = np.flatnonzero((lower < upper) & ((at <= lower) | (at >= upper)))
     distance = np.linalg.norm(posterior.pull[~posterior.undetermined])
     if len(pressed):
@@ -89,7 +101,9 @@ def of_optimum(
             f"{labels[pressed[0]]!r} is at a bound{others}. The deviations ignore bounds, so there "
             "they are only a guide."
         )
-    elif distance > 1:
+    if problem.constraints:
+        yield "The deviations ignore the problem's constraints."
+    elif distance > 1 and not len(pressed):
         yield (
             f"These controls are {distance:.3g} deviations from the best fit. Let fb.minimize "
             "converge first."

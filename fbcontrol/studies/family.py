@@ -12,6 +12,7 @@ from fbcontrol import machine
 from fbcontrol.domain.domain import Domain
 from fbcontrol.errors import InputError
 from fbcontrol.model.timeline import Timeline
+from fbcontrol.studies.scenarios import Scenarios
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.simulation import Simulation
@@ -38,6 +39,8 @@ class Family:
     def __init__(self, problem: Problem, metrics: Metrics | None = None) -> None:
         self.given, self._metrics = problem, metrics
         self._domains: dict[int, Domain | None] = {}
+        members = problem.problems if isinstance(problem, Scenarios) else {}
+        self._members = {name: Family(member) for name, member in members.items()}
 
     def metrics(self, problem: Problem) -> Metrics | None:
         """What measures the runs of a variant."""
@@ -51,6 +54,8 @@ class Family:
         """
         if halvings == Halvings():
             return self.given
+        if isinstance(self.given, Scenarios):
+            return self.given._with({name: own.at(halvings) for name, own in self._members.items()})
         self._require_room(halvings.space)
         domain, timeline = self._domain(halvings.space), self._timeline(halvings.time)
         assert domain is not None and timeline is not None
@@ -65,6 +70,10 @@ class Family:
 
     def coarser(self, times: int) -> Halvings:
         """With the cells and the steps doubled so often, or as often as they can be."""
+        if self._members:
+            return Halvings(
+                *map(max, zip(*(own.coarser(times) for own in self._members.values()), strict=True))
+            )
         space = next(k for k in range(-times, 1) if self._domain(k) is not None)
         return Halvings(space, next(k for k in range(-times, 1) if self._timeline(k) is not None))
 

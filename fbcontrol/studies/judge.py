@@ -15,6 +15,7 @@ from fbcontrol.sweep.simulation import Simulation
 _NEGLIGIBLE = 1e-7  # A cost below this part of the first guess's has vanished.
 _MOST_GAIN = 5.0  # The most by which a cost that has fallen far widens its tolerance.
 _BLOWN_UP = 1e6
+_POOR_FIT = 3.0
 _MOST_SHIFT = 0.5  # Deviations. The whole error of a first-order method is twice that of a halving.
 
 
@@ -91,6 +92,8 @@ class Judge:
         elif share > 1:
             effect = "cost stays under 1e-7 of the first guess's"
         words = [f"The result holds: with h or dt halved, the {effect}."]
+        if self._problem.is_fit and (size := np.sqrt(np.mean(self._run._residuals**2))) > _POOR_FIT:
+            words.append(f"But the model misses the readings by {size:.3g} times their noise.")
         for name in given.constraints:
             worst = max(run.constraints[name]["violation"] for run in (given, *replays.values()))
             if worst > self._allowed(name, worst) / 100:

@@ -11,9 +11,12 @@ from fbcontrol.optimize import start
 from fbcontrol.optimize.minimize import History, Optimisation, Options
 from fbcontrol.optimize.objective import BudgetSpentError
 from fbcontrol.optimize.result import Result
+from fbcontrol.studies.derived import started
 from fbcontrol.studies.family import Family, Halvings
 from fbcontrol.studies.replays import Verification
+from fbcontrol.studies.scenarios import Scenarios
 from fbcontrol.studies.verification import Verifier
+from fbcontrol.studies.worst import Epigraph, lifted
 from fbcontrol.sweep.controls import Controls
 from fbcontrol.sweep.problem import Problem
 
@@ -162,7 +165,7 @@ class Ladder:
 
     def _resume(self, result: Result) -> Result:
         run = self._optimisation(self._problem, self._rung)
-        run.resume(result)
+        run.resume(lifted(result))
         return self._complete(run)
 
     def _optimise(self, rung: Rung, initial: Controls, result: Result | None) -> Result:
@@ -177,10 +180,11 @@ class Ladder:
             if result:
                 from fbcontrol.studies.handover import handed_over
 
-                state = handed_over(result, self._problem, run.objective)
+                state = handed_over(lifted(result), _smooth(self._problem), run.objective)
             else:
                 probe = not self._options.is_gauss_newton(problem)
-                state = start.afresh(run.objective, self._carried(initial, problem), probe)
+                controls = started(run.objective.problem, self._carried(initial, problem))
+                state = start.afresh(run.objective, controls, probe)
             evaluation = state.point.evaluation
             if rung.halvings.time < 0 and evaluation and evaluation.warnings:
                 raise RunError(evaluation.warnings[0])
@@ -205,25 +209,32 @@ class Ladder:
     def _optimisation(self, problem: Problem, rung: Rung) -> Optimisation:
         def show(iterate: Result) -> None:
             if self._options.callback:
-                self._options.callback(self._labelled(iterate))
+                self._options.callback(self._labelled(iterate, own))
 
         budget = rung.budget(self._options.max_evaluations)
         options = replace(self._options, max_evaluations=budget, callback=show)
-        return Optimisation(problem, options, rung.level)
+        return Optimisation(own := _smooth(problem), options, rung.level)
 
     def _complete(self, run: Optimisation) -> Result:
         if self._rung.level >= 0:
-            return self._labelled(run.complete())
+            return self._labelled(run.complete(), run.objective.problem)
         with trial():
-            return self._labelled(run.complete(_has_levelled))
+            return self._labelled(run.complete(_has_levelled), run.objective.problem)
 
-    def _labelled(self, result: Result) -> Result:
+    def _labelled(self, result: Result, optimised: Problem) -> Result:
+        result = optimised.lowered(result) if isinstance(optimised, Epigraph) else result
         rung = np.array([self._rung.level, *self._rung.halvings, self._rung.spent])
         return replace(
             result,
             state=result.state | {"rung": rung, "refine": np.array(self._refine)},
             problem=self._problem if self._rung.level else None,
         )
+
+
+def _smooth(problem: Problem) -> Problem:
+    """The problem that the optimiser gets."""
+    is_worst = isinstance(problem, Scenarios) and problem.risk == "worst"
+    return Epigraph(problem) if is_worst else problem  # type: ignore[arg-type]
 
 
 class _CannotBeginError(Exception):

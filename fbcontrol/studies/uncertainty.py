@@ -68,7 +68,7 @@ class Uncertainty:
                 entries = zip(self.labels[start:], values.ravel(), own, strict=False)
                 rows += [(label, f"{value:.6g}", _deviation(d)) for label, value, d in entries]
             else:
-                spread = f"{_deviation(own.min())} to {_deviation(own.max())}"
+                spread = " to ".join(dict.fromkeys(map(_deviation, (own.min(), own.max()))))
                 rows.append((name, f"{values.size:,} values", spread))
             start += values.size
         width = max(len(row[0]) for row in rows)
@@ -133,12 +133,9 @@ def summarised(problem: Problem, posterior: Posterior) -> Uncertainty:
         scaled = axes / np.sqrt(np.where(whole > 0, whole, 1))
         correlation = np.where(np.eye(len(labels)), 1.0, scaled.T @ scaled)
     changes = doubts.combinations(posterior, labels)
-    texts = [doubts.of_combination(*change) for change in changes[:3]]
-    texts += [f"{len(changes) - 3} more combinations are undetermined."] * (len(changes) > 3)
     scatter, text = doubts.scatter(posterior, posterior.fits)
-    texts += [*filter(None, [text]), *doubts.of_optimum(posterior, problem.bounds, labels)]
-    if problem.constraints:
-        texts.append("The deviations ignore the problem's constraints.")
+    texts = [*filter(None, [text]), *doubts.of_combinations(changes, problem)]
+    texts += doubts.of_optimum(posterior, problem, labels)
     try:
         observables, bands = _bands(problem, posterior)
     except RunError as error:

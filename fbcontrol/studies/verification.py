@@ -71,6 +71,8 @@ class Verifier:
         if self._problem.is_fit and posterior is None:
             with suppress(InputError, RunError), trial():  # The cost is then judged.
                 posterior = Posterior(self._problem, self._controls)
+        if posterior and posterior.undetermined.all():
+            posterior = None
         self._run = run = run or self._problem.simulate(self._controls)
         self._judge = judge = Judge(self._problem, run, self._tolerance, posterior)
         given = self._summary(self._problem, run, metrics)

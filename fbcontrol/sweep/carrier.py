@@ -90,7 +90,7 @@ class Carrier:
         self._meshes = meshes or MeshCarrier(old.setup.domain, new.setup.domain)
         self._matrices: dict[str, tuple[Any, Any]] = {}
 
-    def _of(self, name: str) -> tuple[Any, Any]:
+    def matrices(self, name: str) -> tuple[Any, Any]:
         """The matrices in time and in space."""
         if name not in self._matrices:
             old, new = self._old.controls[name], self._new.controls[name]
@@ -98,13 +98,13 @@ class Carrier:
         return self._matrices[name]
 
     def controls(self, flat: Floats) -> Floats:
-        """Flat controls, or changes of them."""
+        """Flat controls, or changes of them. What an optimiser has added to them stays."""
         parts, start = [np.empty(0)], 0
         for name in self._old.controls:
-            time, space = self._of(name)
+            time, space = self.matrices(name)
             own = flat[start : (start := start + time.shape[1] * space.shape[1])]
             parts.append((time @ own.reshape(time.shape[1], -1) @ space.T).ravel())
-        return np.concatenate(parts)
+        return np.concatenate([*parts, flat[start:]])
 
     def declared(self, control: Control) -> Control:
         """A new control, with any array that only fits the old one carried over."""
@@ -114,7 +114,7 @@ class Carrier:
             shape, old = np.shape(value), given.control.shape
             if not shape or shape == control.shape[-len(shape) :] or shape != old[-len(shape) :]:
                 return value
-            rows, columns = (matrix.argmax(axis=1) for matrix in self._of(control.name))
+            rows, columns = (matrix.argmax(axis=1) for matrix in self.matrices(control.name))
             whole = np.broadcast_to(value, old).reshape(-1, given.numbering.size)
             return whole[rows][:, columns].reshape(control.shape)
 

@@ -76,7 +76,7 @@ class Outcome:
         )
         self.fits = {n: replace(given[n], model=own) for n, own in zip(given, values, strict=False)}
         self._noise = np.concatenate([[], *(fit.noise for fit in self.fits.values())])
-        self._residuals = np.concatenate([[], *(fit.residuals for fit in self.fits.values())])
+        self._residuals = np.concatenate([[], *(-fit.residuals for fit in self.fits.values())])
         own = space.cost(run.controls) + self._residuals @ self._residuals / 2
         self.cost = float(self._totals.get(COST, [0.0])[0] + own)
         self.constraints = run.readings.observed("constraint") | space.rates(run.controls)

@@ -108,18 +108,23 @@ class Inputs:
                 segment.constants[number] = self._described[outer[constant.source]]
         self._watch(program)
 
-    def inherit(self, other: "Inputs", carry: Callable[[Field, Field, Floats], Floats]) -> None:
-        """Take what the user has given to the same problem on another mesh or other steps."""
+    def inherit(
+        self, other: "Inputs", carry: Callable[[Field, Field, Floats], Floats] | None
+    ) -> None:
+        """Take what the user has given to the same problem on another mesh or other steps.
+
+        Without `carry`, the run begins from another state, and takes no initial values.
+        """
         now, first = other.look(), self._first
         foreign = [data.variable for data in first.program.data if not data.is_on_this_mesh]
         states = zip(other._first.state, first.state, now.initial, other._initial, strict=True)
         initial = [*self.values.initial]
         for k, (old, new, value, described) in enumerate(states):
-            is_edited = self._comm.allreduce(not np.array_equal(value, described))
-            if is_edited or (new in foreign and new not in first.given):
+            is_edited = other._comm.allreduce(not np.array_equal(value, described))
+            if carry and (is_edited or (new in foreign and new not in first.given)):
                 assert isinstance(old, Field) and isinstance(new, Field)
                 initial[k] = first.given[new] = carry(old, new, value)
-        self.parameters.update(other.parameters)
+        self.parameters.update(p for p in other.parameters.items() if p[0] in self.parameters)
         self.values = Values([], now.constants, initial)
         for inputs in (self, other):  # The user's handle on a constant may now be the new one.
             inputs._watch_constants(first.program, anew=inputs is self)

@@ -67,10 +67,8 @@ class Origin:
         }
         for data in program.data:
             # A remesh has carried it. Otherwise its own values are those that have moved along.
-            if (
-                self.cell_sizes is None
-                or data.source.function_space.mesh is not program.domain.mesh
-            ):
+            is_remade = data.source.function_space.mesh is program.domain.mesh
+            if self.cell_sizes is None or (data.is_on_this_mesh and not is_remade):
                 hidden.pop(data.variable, None)
         has_history = self.steps[0] > 0 and all(field in hidden for field in memory)
         values |= {field: a for field, a in hidden.items() if has_history or field not in memory}
@@ -95,7 +93,9 @@ class Origin:
                 "in the state. Give it initial= instead.",
                 comm,
             )
-        for data in (data for data in program.data if data.variable in values):
+        for data in (
+            data for data in program.data if data.variable in values and data.is_on_this_mesh
+        ):
             carried, fresh = values[data.variable], data.variable.value
             if anywhere(comm, (abs(carried - fresh) > 0.01 * abs(carried).max(initial=0)).any()):
                 warn(

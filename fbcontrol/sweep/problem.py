@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -14,18 +14,20 @@ from numpy.typing import ArrayLike
 
 from fbcontrol import machine
 from fbcontrol.arrays import Floats
-from fbcontrol.domain.domain import Domain, twin
+from fbcontrol.domain.domain import Domain, Region, twin
 from fbcontrol.errors import InputError, agreed, together
 from fbcontrol.model.controls import Control
 from fbcontrol.model.description import Describe, Recipe
 from fbcontrol.model.operations import COST
 from fbcontrol.model.schemes import SCHEMES
 from fbcontrol.model.timeline import Timeline, is_number
+from fbcontrol.model.variables import Field
 from fbcontrol.solvers import communicators
 from fbcontrol.solvers.memory import Memory
 from fbcontrol.sweep.controls import Controls, ControlSpace
 from fbcontrol.sweep.evaluation import Evaluation, Recorder
 from fbcontrol.sweep.inputs import Parameters, Values
+from fbcontrol.sweep.origin import Origin
 from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.remeshing import Remeshing, require_support
 from fbcontrol.sweep.run import Progress, Run
@@ -33,6 +35,9 @@ from fbcontrol.sweep.segment import Setup, moved
 from fbcontrol.sweep.segments import Segments, require_alike
 from fbcontrol.sweep.simulation import Simulation
 from fbcontrol.sweep.state import State, origin_of
+
+if TYPE_CHECKING:
+    from fbcontrol.sweep.carrier import MeshCarrier
 
 _BYTES_PER_CELL = 800
 """Less than the simplest problem needs."""
@@ -137,32 +142,51 @@ class Problem:
         self._space = ControlSpace(self._first.program, self._first.compiler, controls)
         self.controls, self.constraints = self._space.controls, self._first.program.constraints
 
-    def _variant(self, domain: Domain, timeline: Timeline, remeshing: Remeshing | None) -> Self:
+    def _variant(
+        self,
+        domain: Domain,
+        timeline: Timeline,
+        remeshing: Remeshing | None,
+        meshes: "MeshCarrier | None" = None,
+    ) -> Self:
         """The problem with its present inputs, on another mesh of the domain and other steps."""
         from fbcontrol.sweep.carrier import Carrier, MeshCarrier
 
-        old, inputs, other = self._setup, self._segments.inputs, copy.copy(self)
+        old = self._setup
         self._segments.look()
-        inputs.require_steady()
-        inputs.hand_over()
-        meshes = MeshCarrier(old.domain, domain)
-        regions = {name: field.region for name, field in self._first.program.fields.items()}
-        setup = Setup(
-            replace(old.recipe, timeline=timeline),
-            domain,
-            old.home,
-            old.origin and meshes.origin(old.origin, regions),
-            remeshing,
-            old.jit_options,
-            Memory(0, self._memory.disk, bool(remeshing)),
-        )
-        other._describe(setup, [], self.memory)
+        self._segments.inputs.require_steady()
+        self._segments.inputs.hand_over()
+        meshes = meshes or MeshCarrier(old.domain, domain)
+        origin = old.origin and meshes.origin(old.origin, self._regions())
+        recipe = replace(old.recipe, timeline=timeline)
+        other = self._remade(recipe, domain, origin, remeshing, meshes.field)
         require_alike(self._first, other._first)
-        other._segments.inputs.inherit(inputs, meshes.field)
         carrier = Carrier(self._first, other._first, meshes)
         other._lay_out(
             carrier.declared(own.control) for own in other._first.program.controls.values()
         )
+        return other
+
+    def _regions(self) -> dict[str, Region | None]:
+        return {name: field.region for name, field in self._first.program.fields.items()}
+
+    def _remade(
+        self,
+        recipe: Recipe,
+        domain: Domain,
+        origin: Origin | None,
+        remeshing: Remeshing | None,
+        carry: Callable[[Field, Field, Floats], Floats] | None,
+    ) -> Self:
+        """A problem with this one's inputs. Its controls are still to be laid out."""
+        old, inputs, other = self._setup, self._segments.inputs, copy.copy(self)
+        self._segments.look()
+        inputs.hand_over()
+        memory = Memory(0, self._memory.disk, bool(remeshing))
+        other.comm = domain.comm
+        setup = Setup(recipe, domain, old.home, origin, remeshing, old.jit_options, memory)
+        other._describe(setup, [], self.memory)
+        other._segments.inputs.inherit(inputs, carry)
         return other
 
     def _rest(self) -> None:
@@ -229,12 +253,11 @@ class Problem:
 
     @memory.setter
     def memory(self, megabytes: float | None) -> None:
-        if megabytes is not None and not (is_number(megabytes) and 0 < megabytes < np.inf):
-            raise InputError(f"The memory budget must be a positive number of MB, not {megabytes}.")
-        self._rest()
-        self._memory.budget = (
-            machine.memory(self.comm) // 3 if megabytes is None else int(megabytes * 1e6)
+        own = (
+            machine.memory(self.comm) // 3 if megabytes is None else checked_budget(megabytes) * 1e6
         )
+        self._rest()
+        self._memory.budget = int(own)
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
@@ -307,8 +330,11 @@ class Problem:
         self, controls: Controls = None, callback: Callable[[State], None] | None = None
     ) -> Simulation:
         """Run forward with the observables. `callback` sees the state at each time level."""
+        return self._steered(self._space.pack_alike(controls), callback)
+
+    def _steered(self, flat: Floats, callback: Callable[[State], None] | None) -> Simulation:
+        """`simulate`, where the callback may fill in the controls of the steps to come."""
         with self._segments.sweeping() as values:
-            flat = self._space.pack_alike(controls)
             self._recorder.release()
             return Simulation(self._segments, self._space, flat, values, self.progress, callback)
 
@@ -375,6 +401,13 @@ class Problem:
             "events": ", ".join(map(str, self._first.program.timing.events)),
         }
         return {name: str(value) for name, value in entries.items() if value}
+
+
+def checked_budget(megabytes: float) -> float:
+    """A memory budget, if it is one."""
+    if not (is_number(megabytes) and 0 < megabytes < np.inf):
+        raise InputError(f"The memory budget must be a positive number of MB, not {megabytes}.")
+    return megabytes
 
 
 def _check_choice(what: str, choice: str, choices: Collection[str]) -> None:

@@ -75,6 +75,18 @@ class LiveState(State):
         super().__init__(step, run.time(run.pace.ticks[step]), segment.domain, fields)
         vars(self)["_run"] = run
 
+    def _observed(self) -> dict[str, float]:
+        """The numbers that are observed at this level."""
+        readings = vars(self)["_run"].readings.values
+        return {
+            q.name: float(own[self.step][0])
+            for q, own in readings.items()
+            if q.kind == "observable"
+        }
+
+    def _is_last(self) -> bool:
+        return bool(vars(self)["_run"].pace.is_over)
+
     def expire(self) -> None:
         """Let the run go on."""
         vars(self)["_run"] = None

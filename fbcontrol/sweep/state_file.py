@@ -46,7 +46,7 @@ def write_state(path: Path, step: int, time: float, domain: Domain, origin: Orig
         functions: dict[str, Coefficients] = getattr(origin, group)
         header[group] = {name: elements.described(own.element) for name, own in functions.items()}
         for k, own in enumerate(functions.values()):
-            arrays[f"{group}/{k}"] = domain.gather_cells(_turned(own.V, own.by_cell(), "Tt_apply"))
+            arrays[f"{group}/{k}"] = domain.gather_cells(turned(own.V, own.by_cell(), "Tt_apply"))
     text = np.array(json.dumps(header, default=int))
     on_root(domain.comm, lambda: write_arrays(path, {"header": text, **arrays}))
 
@@ -66,7 +66,7 @@ def read_state(path: Path, comm: MPI.Comm) -> tuple[int, float, Domain, Origin]:
         if (element := elements.rebuilt(data, domain.cell_type)) not in spaces:
             spaces[element] = Space(domain, element)
         V, rows = spaces[element].V, share(name, cells)
-        return Coefficients(V, spaces[element].from_cells(_turned(V, rows, "Tt_inv_apply")))
+        return Coefficients(V, spaces[element].from_cells(turned(V, rows, "Tt_inv_apply")))
 
     fields, hidden = (
         {name: function(f"{group}/{k}", e) for k, (name, e) in enumerate(header[group].items())}
@@ -97,7 +97,7 @@ def _mesh(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> MeshData:
     return MeshData(arrays["points"], arrays["cells"], *header["cell"], *regions, *numbers)
 
 
-def _turned(V: fem.FunctionSpace, rows: Floats, how: str) -> Floats:
+def turned(V: fem.FunctionSpace, rows: Floats, how: str) -> Floats:
     """To a cell's own basis, or back. For some elements, the mesh's depends on the partition."""
     if V.element.needs_dof_transformations:
         V.mesh.topology.create_entity_permutations()

@@ -1,5 +1,7 @@
 """Series as people and loggers save them: the time column, units, clock times and dates."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -326,11 +328,11 @@ def test_an_outline_ignores_its_other_columns(tmp_path, above, row):
 
 
 @pytest.mark.parametrize("gap", ["", "NaN", "OPEN", "#N/A", "#DIV/0!", "---", "-9999"])
-@pytest.mark.filterwarnings("ignore:.*counts as a gap")
 def test_gaps_are_read_if_asked_for(tmp_path, gap):
     path = tmp_path / "log.csv"
     path.write_text(f"time;A;B\n0;{gap};1,5\n1;2,5;{gap}\n2;3,5;3,5\n3;4,5;{gap}\n")
-    times, values = read_series(path, ["A", "B"], gaps=True)
+    with pytest.warns(match="counts as a gap") if gap == "-9999" else nullcontext():
+        times, values = read_series(path, ["A", "B"], gaps=True)
     np.testing.assert_equal(times, [0, 1, 2, 3])
     np.testing.assert_equal(values.T, [[np.nan, 2.5, 3.5, 4.5], [1.5, np.nan, 3.5, np.nan]])
     if gap != "-9999":

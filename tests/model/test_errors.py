@@ -53,9 +53,7 @@ WRONG = {
     "with m.dS": solving(lambda m, u, v: u * v * m.ds("middle")),
     "two values": solving(lambda m, u, v: dot(grad(u), grad(v)) * m.dS("middle")),
     "tags of its own": solving(lambda m, u, v: u * v * ufl.dx(1)),
-    "m.integral of what it solves for": solving(
-        lambda m, u, v: (u + m.integral(u * m.dx)) * v * m.dx
-    ),
+    "m.at of what it solves for": solving(lambda m, u, v: (u + m.integral(u * m.dx)) * v * m.dx),
     "Make it with m.dirichlet": solving(mass, lambda m, u: [native_condition(m, u)]),
     "never used": also(lambda m, u, v: m.dirichlet(u, 0)),
     "has two values": solving(mass, lambda m, u: [m.dirichlet(u, m.n[0], "middle")]),

@@ -149,8 +149,7 @@ def test_derivative_matches_differences_and_the_inflow_adds_its_volume():
     c, direction = point_and_directions(problem)
     slope = problem.derivative(c) @ direction
     assert slope == approx(central_difference(fresh.cost, c, direction), rel=1e-6, abs=0)
-    # From rest, the first move is nil, and the second has the weight 3/2.
-    assert problem.simulate(0.6).volume == approx(1 + 0.1 * 0.35, rel=1e-4)
+    assert problem.simulate(0.6).volume == approx(1 + 0.1 * 0.4, rel=1e-4)
 
 
 TANK = [Surface("top"), Wall((*SIDES, "bottom"))]

@@ -60,6 +60,9 @@ def test_readings_between_the_steps_and_gaps():
 def test_a_line_has_its_textbook_errors_in_any_units(unit):
     def observe(m, a, b):
         m.observe("ahead", a + 2 * b * unit)
+        m.observe(
+            "sensed", m.at(m.field("u", P1, initial=a * m.x[0])[0], 0.5) + m.integral(a * m.dx)
+        )
 
     readings = 1 + 2 * TIMES + 0.1 * NOISE
     found = fitted(curve(lambda t, a, b: a + unit * b * t, readings, also=observe, a={}, b={}))
@@ -67,6 +70,7 @@ def test_a_line_has_its_textbook_errors_in_any_units(unit):
     assert [found.controls["a"], unit * found.controls["b"]] == approx([a, b])
     assert [unit * found.deviation["b"], found.deviation["a"]] == approx(np.diag(covariance) ** 0.5)
     assert found.bands["ahead"] == approx(np.sqrt([2, 1] @ covariance @ [2, 1]))
+    assert found.bands["sensed"] == approx(1.5 * found.deviation["a"])
     assert not found.warnings
     drawn = [own["a"] for own in found.draw(2000)]
     assert np.std(drawn) == approx(found.deviation["a"], rel=0.05)
@@ -106,6 +110,17 @@ def test_what_the_readings_cannot_determine_is_named():
 def test_a_first_guess_that_is_far_too_small_is_no_reason_to_give_up():
     found = fitted(curve(line, 1 + 2 * TIMES, a={"initial": 1}, b={"initial": 1e-12}))
     assert (found.controls["b"], found.undetermined) == (approx(2), [])
+
+
+@pytest.mark.parametrize("lower", [-np.inf, 0.1])
+def test_an_unknown_that_the_readings_hardly_see_does_not_run_off(lower):
+    def heating(t, h, k):
+        return 80 * (1 - exp(-t / (200 / h + 0.5 / k))) - 0.3 * h / k * exp(-t * h / 200)
+
+    readings = [float(heating(t, 500, 40)) for t in TIMES]
+    guesses = {"h": {"initial": 100, "lower": 1}, "k": {"initial": 40, "lower": lower}}
+    found = fitted(curve(heating, readings, 0.3, 100, **guesses), max_evaluations=12)
+    assert [*found.controls.values()] == approx([500, 40], rel=0.01)
 
 
 def test_residuals_beyond_the_noise_and_a_point_off_the_optimum_are_reported():
@@ -181,6 +196,7 @@ def test_verification_measures_the_shift_of_the_estimate():
         ("needs a field", lambda m, a: m.final_cost(m.control("b", prior=fb.Prior(1, length=1)))),
         ("needs one place", lambda m, a: m.at(a, (1, 2))),
         ("needs one place", lambda m, a: m.at(a, m.x)),
+        ("m.integral", lambda m, a: a * m.dx - 2 * m.at(a, 0.5)),
         ("no normal", lambda m, a: m.at(m.n, 0.5)),
         ("no subdomain 'front'", lambda m, a: m.at(a, 0.5, on="front")),
         ("keeps no history", lambda m, a: m.old(m.at(m.field("u", P1)[0], 0.5))),

@@ -1,5 +1,7 @@
 """Derivatives with uneven and adaptive steps, a free duration, events, and from a state."""
 
+import warnings
+
 import numpy as np
 import pytest
 from cases import central_difference
@@ -106,8 +108,9 @@ def test_the_derivative_of_such_a_run_is_exact_too(heating):
     assert slope == approx(central_difference(value, c, direction, 1e-5), rel=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:On straight cells")
 def test_the_ready_made_flow_takes_a_free_duration_and_an_event():
+    warnings.filterwarnings("ignore", "On straight cells")
+
     def describe(m):
         walls = [Surface("top", tension=0.1), Wall(("back", "front", "bottom"), slip=np.inf)]
         push = as_vector([m.control("push", time=2, initial=1), 0])

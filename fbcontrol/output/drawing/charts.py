@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -78,12 +79,16 @@ def curves(
     figure = new_figure(6.4, 3.8)
     axes = figure.subplots()
     lines = []
-    for xy in curves.values():
+    for k, xy in enumerate(curves.values()):
         x, y = (np.asarray(values, float) for values in xy)
-        lines.append(axes.plot(x, y, "o-" if len(x) <= 20 else "-", markersize=4)[0])
+        style = "o" * (len(x) <= 20) + ("-", "--", ":")[k // len(PALETTE) % 3]
+        lines.append(axes.plot(x, y, style, markersize=4)[0])
     axes.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     axes.set(xscale="log" if logx else "linear", yscale="log" if logy else "linear")
-    axes.legend(lines, [literal(label) for label in curves])
+    beside: dict[str, Any] = (
+        {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(lines) > 5 else {}
+    )
+    axes.legend(lines, [literal(label) for label in curves], **beside)
     axes.grid()
     figure.savefig(path)
 
