@@ -1,7 +1,7 @@
-"""The actions of a script, and the files that they leave."""
+"""The actions of a script."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -11,38 +11,29 @@ from fbcontrol.arrays import Floats
 from fbcontrol.cli.arguments import Arguments
 from fbcontrol.cli.cases import Cases
 from fbcontrol.cli.failures import deferred_signals
-from fbcontrol.cli.settings import keys
+from fbcontrol.cli.ledger import Ledger, totals
 from fbcontrol.cli.start import identify, initial_controls, saved_iterate
 from fbcontrol.errors import InputError, RunError, from_root, on_root
 from fbcontrol.files.archives import write_arrays
 from fbcontrol.optimize.check import check
 from fbcontrol.optimize.minimize import Options
 from fbcontrol.optimize.result import Result
-from fbcontrol.output import fits, folder, loops, pictures, scenarios
-from fbcontrol.output.controls import write_controls
-from fbcontrol.output.figures import Figures
-from fbcontrol.output.files import read_json, write_json
+from fbcontrol.output import fits, folder, loops
 from fbcontrol.output.notices import Notices
 from fbcontrol.output.progress import Reporter
-from fbcontrol.output.records import write_history, write_observables
+from fbcontrol.output.records import write_history
 from fbcontrol.output.restart import Restart, write_restart
-from fbcontrol.output.series import filmed
-from fbcontrol.studies.joint import JointSimulation
 from fbcontrol.studies.levels import Ladder, Rung
 from fbcontrol.studies.loop import Circuit, Loop
 from fbcontrol.studies.posterior import Posterior
 from fbcontrol.studies.replays import Verification
-from fbcontrol.studies.scenarios import Scenarios
-from fbcontrol.studies.uncertainty import Uncertainty, summarised
+from fbcontrol.studies.uncertainty import summarised
 from fbcontrol.studies.verification import Verifier, measured
-from fbcontrol.sweep.evaluation import Outcome
 from fbcontrol.sweep.simulation import Simulation
-
-_TOTALS = ("cost", "volume", "min_quality", "remeshes")
 
 
 class Job:
-    """One run of a case, on all ranks. Rank 0 writes everything but the frames."""
+    """One run of a case, on all ranks."""
 
     def __init__(self, cases: Cases, arguments: Arguments, notices: Notices) -> None:
         """Read and check all input. The result folder is not touched until `run`."""
@@ -51,15 +42,11 @@ class Job:
         self._problem, self._out = case.problem, arguments.out
         self._comm = case.problem.comm
         self._reporter = Reporter(self._comm)
-        self._summary: dict[str, Any] = {"action": arguments.action, "status": "running"}
-        self._figures: dict[str, dict[str, Any]] = {}
-        self._parameters = dict(case.problem.parameters)
-        self._outcome: Figures | None = None
+        self._ledger = Ledger(arguments.out, case, arguments.settings, notices)
         if arguments.memory is not None:
             self._problem.memory = arguments.memory
         self._rung = Rung()
         self._verification: Verification | None = None
-        self._uncertainty: Uncertainty | None = None
         self._in_place = from_root(self._comm, arguments.verifies_in_place)
         self._identity: dict[str, str] = {}
         if arguments.action == "optimize":
@@ -92,19 +79,19 @@ class Job:
             self._verify_in_place()
             return
         on_root(self._comm, lambda: folder.clear(self._out, keep_restart=self._arguments.resume))
-        self._write_summary()
+        ledger = self._ledger
+        ledger.note({"action": self._arguments.action, "status": "running"})
         try:
             with self._watched():
                 self._compute()
         except (InputError, RunError, KeyboardInterrupt) as error:
-            self._record_failure(error)
+            ledger.fail(error)
             raise
-        if self._outcome is not None and self._arguments.plots:
-            self._draw(self._outcome)
-            self._write_summary()  # With any warnings from that.
-        self._report()
-        if self._summary["status"] in ("failed", "infeasible"):
-            raise RunError(self._summary["message"])
+        if self._arguments.plots:
+            ledger.draw(self._reporter, is_given_level=not self._rung.level)
+        ledger.report(self._reporter)
+        if ledger.summary["status"] in ("failed", "infeasible"):
+            raise RunError(ledger.summary["message"])
 
     @contextmanager
     def _watched(self) -> Iterator[None]:
@@ -129,65 +116,51 @@ class Job:
             "check": self._check,
             "verify": self._verify,
         }
-        start = time.perf_counter()
-        self._summary |= actions[self._arguments.action]()
-        self._summary["seconds"] = time.perf_counter() - start
-        self._write_summary()
-        action, saved, posterior = (
-            self._arguments.action,
-            None if self.loop else self._outcome,
-            None,
-        )
-        if saved and action == "optimize" and self._problem.is_fit:
-            posterior = self._add_uncertainty(saved.controls)
-        if saved and action in ("optimize", "verify") and self._arguments.verify:
-            self._add_verification(saved.controls, saved.simulation, posterior)
-            self._write_summary()
+        start, action = time.perf_counter(), self._arguments.action
+        self._ledger.note(actions[action]() | {"seconds": time.perf_counter() - start})
+        if self.loop or not (saved := self._ledger.outcome):
+            return
+        # The result is saved, whatever comes of these.
+        is_fit = action == "optimize" and self._problem.is_fit
+        posterior = self._add_uncertainty(saved.controls) if is_fit else None
+        if action in ("optimize", "verify") and self._arguments.verify:
+            known = saved.simulation, self._ledger.summary["metrics"], posterior
+            found = self._verification or self._verifier(saved.controls).verdict(*known)
+            self._ledger.findings.append(found)
+            self._ledger.note({"verification": found.record()})
 
     def _add_uncertainty(self, controls: dict[str, Floats]) -> Posterior | None:
-        """The result is saved, whatever comes of this and of the verification."""
         self._reporter.say("Finding the error bars.")
         try:
             posterior = Posterior(self._problem, self._problem.pack(controls))
-            self._uncertainty = found = summarised(self._problem, posterior)
-            on_root(self._comm, lambda: fits.write_uncertainty(self._out, found))
-            self._summary["uncertainty"] = fits.record(found)
+            found = summarised(self._problem, posterior)
+            self._ledger.write(fits.write_uncertainty, found)
         except (InputError, RunError) as error:
             self._notices.add(f"There are no error bars. {error}")
-            posterior = None
-        self._write_summary()
+            self._ledger.note()
+            return None
+        self._ledger.findings.append(found)
+        self._ledger.note({"uncertainty": fits.record(found)})
         return posterior
 
-    def _add_verification(
-        self,
-        controls: dict[str, Floats],
-        run: Simulation | None,
-        posterior: Posterior | None = None,
-    ) -> None:
-        if self._verification is None:
-            self._reporter.say("Verifying, with h halved and with dt halved.")
-            verifier = Verifier(self._cases, self._rung.halvings, self._problem, controls)
-            metrics = self._summary["metrics"] if run else None
-            self._verification = verifier.verdict(run, metrics, posterior)
-        self._summary["verification"] = self._verification.record()
+    def _verifier(self, controls: dict[str, Floats]) -> Verifier:
+        self._reporter.say("Verifying, with h halved and with dt halved.")
+        return Verifier(self._cases, self._rung.halvings, self._problem, controls)
 
     def _verify_in_place(self) -> None:
-        """Add the verification to the summary of an optimisation, and change nothing else."""
+        """Add the verification to the summary of an optimisation."""
         assert self._restart is not None
-        path = self._out / folder.SUMMARY
-        self._summary = summary = from_root(self._comm, lambda: read_json(path))
         with self._watched():
             self._go_to(self._restart.result)
-            self._add_verification(self._restart.result.controls, None)
-        summary["warnings"] = [*dict.fromkeys(summary.get("warnings", []) + self._notices.gather())]
-        on_root(self._comm, lambda: write_json(path, summary))
-        self._reporter.say(str(self._verification))
+            found = self._verifier(self._restart.result.controls).verdict()
+        self._ledger.amend({"verification": found.record()})
+        self._reporter.say(str(found))
 
     def _go_to(self, result: Result) -> None:
         """Change to the level that a result was found on."""
         self._rung = Rung.of(result)
         self._problem = result.problem or self._cases.at(self._rung.halvings)
-        self._case = self._cases.case(self._problem)
+        self._case = self._ledger.case = self._cases.case(self._problem)
 
     def _save(self, result: Result) -> None:
         restart = Restart(result, self._method, self._identity)
@@ -208,7 +181,7 @@ class Job:
         self._save(result)
         self._go_to(result)
         self._verification = result.verification
-        on_root(self._comm, lambda: write_history(self._out, result.history))
+        self._ledger.write(write_history, result.history)
         return self._record(result.controls, result.history) | {
             "status": result.status,
             "message": result.message,
@@ -228,13 +201,12 @@ class Job:
             self.loop = loop = self._circuit.close(self._reporter.sample)
         finally:
             model.progress = before
-        on_root(self._comm, lambda: loops.write_samples(self._out, loop))
+        self._ledger.write(loops.write_samples, loop)
         self._problem = loop.problem
-        totals = self._record(loop.controls, {})
-        assert self._outcome is not None
-        loops.plan_figures(self._outcome, loop)
-        self._write_figures()
-        return totals | loops.record(loop)
+        figures = self._ledger.record(loop.problem, loop.controls, {})
+        loops.plan_figures(figures, loop)
+        self._ledger.write_figures()
+        return self._measure(figures.simulation) | loops.record(loop)
 
     def _simulate(self) -> dict[str, Any]:
         for _ in range(self._arguments.repeat - 1):
@@ -258,7 +230,7 @@ class Job:
         report = {"status": "done", "evaluation_seconds": seconds}
         if self._case.metrics:
             return report | self._measure(self._problem.simulate(self._initial))
-        return report | _totals(evaluation, {})
+        return report | totals(self._problem, evaluation, {})
 
     def _check(self) -> dict[str, Any]:
         outcome = check(self._problem, self._initial, hessian=self._method == "newton")
@@ -277,86 +249,7 @@ class Job:
         }
 
     def _record(self, controls: dict[str, Floats], history: dict[str, Floats]) -> dict[str, Any]:
-        """Save the controls, and the frames and observables of a fresh run with them."""
-        problem, out = self._problem, self._out
-        on_root(self._comm, lambda: write_controls(out, controls, problem.controls))
-        self._write_figures()
-        run = filmed(problem, controls, out, folder.SERIES)
-        on_root(self._comm, lambda: write_observables(out, run.times, run.observables))
-        if run.fits:
-            on_root(self._comm, lambda: fits.write_fits(out, run.fits))
-        self._outcome = Figures(problem, controls, run, history, out, self._figures)
-        if isinstance(run, JointSimulation):
-            on_root(self._comm, lambda: scenarios.write_scenarios(out, run))
-            scenarios.plan_figures(self._outcome, run)
-            self._write_figures()
-        return self._measure(run)
+        return self._measure(self._ledger.record(self._problem, controls, history).simulation)
 
     def _measure(self, run: Simulation) -> dict[str, Any]:
-        totals = _totals(run, measured(self._cases, self._problem, run))
-        if isinstance(run, JointSimulation) and isinstance(self._problem, Scenarios):
-            totals["scenarios"] = scenarios.record(self._problem, run)
-        return totals
-
-    def _write_summary(self) -> None:
-        settings = asdict(self._arguments.settings)
-        summary = self._summary | {
-            "settings": {key.name: settings[key.name] for key in keys(self._arguments.settings)},
-            "parameters": self._parameters,
-            "warnings": self._notices.gather(),
-        }
-        on_root(self._comm, lambda: write_json(self._out / folder.SUMMARY, summary))
-
-    def _write_figures(self) -> None:
-        plan = {"color": self._case.color, "target": self._case.target, "figures": self._figures}
-        on_root(self._comm, lambda: write_json(self._out / folder.FIGURES, plan))
-
-    def _record_failure(self, error: BaseException) -> None:
-        """Without collective calls, since the other ranks may not have failed."""
-        if self._comm.rank != 0:
-            return
-        status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
-        summary = self._summary | {"status": status, "message": str(error)}
-        if "seconds" in self._summary:  # Only the verification was cut short.
-            self._notices.add("The result is saved, but not verified. The action verify does that.")
-            summary = dict(self._summary)
-        summary["warnings"] = self._notices.texts
-        with suppress(RunError):
-            write_json(self._out / folder.SUMMARY, summary)
-        if (self._out / folder.RESTART).exists() and not isinstance(error, InputError):
-            error.add_note(f"The last iterate is saved in {self._out}: go on with --resume.")
-
-    def _report(self) -> None:
-        summary = self._summary
-        self._reporter.say(": ".join(summary[k] for k in ("status", "message") if k in summary))
-        numbers = {name: summary[name] for name in (*_TOTALS, "steps", "final_time", "seconds")}
-        for name, value in summary["metrics"].items():
-            numbers[f"{name} (metric)" if name in numbers else name] = value
-        numbers |= {f"cost of {n}": own["cost"] for n, own in summary.get("scenarios", {}).items()}
-        for name, value in numbers.items():
-            if isinstance(value, int | float):
-                self._reporter.say(f"  {name:<20} {value:.6g}")
-        self._reporter.say(f"Results are in {self._out}.")
-        for found in filter(None, (self._uncertainty, self._verification)):
-            self._reporter.say(str(found))
-
-    def _draw(self, figures: Figures) -> None:
-        if self._case.figures:
-            try:
-                self._case.figures(figures)
-                self._write_figures()
-            except Exception as error:
-                if not isinstance(error, RunError) and not self._rung.level:
-                    raise  # On another level, they may only lack what the script took for given.
-                self._notices.add(f"could not make the script's own figures: {error}")
-        if self._comm.rank == 0:
-            self._reporter.say("Drawing the pictures.")
-            for warning in pictures.draw(self._out):
-                self._notices.add(warning)
-
-
-def _totals(run: Outcome, metrics: Mapping[str, Any]) -> dict[str, Any]:
-    """The summary's entries that every action has."""
-    totals = {name: getattr(run, name) for name in _TOTALS}
-    totals |= {"steps": len(run.times) - 1, "final_time": run.times[-1], "stopped": run.stopped}
-    return totals | {"metrics": dict(metrics)}
+        return totals(self._problem, run, measured(self._cases, self._problem, run))

@@ -13,14 +13,12 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
-from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
+from ufl.algorithms import estimate_total_polynomial_degree
 
 from fbcontrol.domain.domain import Region
 from fbcontrol.domain.spaces import is_plain
 from fbcontrol.errors import InputError
-from fbcontrol.model import forms
+from fbcontrol.model import forms, lowering
 from fbcontrol.model.controls import checked_array
 from fbcontrol.model.interpolation import at_nodes, numbers
 from fbcontrol.model.operations import Probe, Tap
@@ -81,8 +79,8 @@ class Places:
         if any(isinstance(node, ufl.Argument) for node in forms.nodes(value)):
             return self._source(value, point, probe, on, outside)
         entries = [self._lower(value[i] if i else value) for i in np.ndindex(value.ufl_shape)]
-        wanted = dict.fromkeys(node for entry in entries for node in _references(entry))
-        uniform = {node: _reference(node)[1] for node in wanted if forms.is_uniform(node)}
+        wanted = dict.fromkeys(node for entry in entries for node in lowering.references(entry))
+        uniform = {node: lowering.reference(node)[1] for node in wanted if forms.is_uniform(node)}
         taps = {node: self._taps(node) for node in wanted if node not in uniform}
         own = self._symbol(point, replace(probe, taps=[t for some in taps.values() for t in some]))
         known, first = {self._program.positions.symbol: point, **uniform}, 0
@@ -90,7 +88,9 @@ class Places:
             row = [own[first + k] for k in range(prod(node.ufl_shape))]
             first += len(row)
             known[node] = forms.shaped(row, node.ufl_shape)
-        inside = forms.shaped([_replaced(entry, known) for entry in entries], value.ufl_shape)
+        inside = forms.shaped(
+            [lowering.replaced(entry, known) for entry in entries], value.ufl_shape
+        )
         return self._or(own, inside, outside, where)
 
     def gauge(self, on: Region, through: Expr, along: ArrayLike, outside: Expr | None) -> Expr:
@@ -161,18 +161,11 @@ class Places:
                     "direction out, and choose a side with on=."
                 )
             form = self._program.prepare(scalar * self._program.dx(degree=0), "m.at")
-            lowered = ufl.zero() if form.empty() else form.integrals()[0].integrand()
-            for rule in (
-                apply_function_pullbacks,
-                apply_geometry_lowering,
-                apply_geometry_lowering,
-            ):
-                lowered = expand_derivatives(rule(lowered))
-            self._lowered[scalar] = lowered
+            self._lowered[scalar] = lowering.integrand_of(form)
         return self._lowered[scalar]
 
     def _taps(self, node: Expr) -> list[Tap]:
-        order, symbol = _reference(node)
+        order, symbol = lowering.reference(node)
         source = self._program.variables.get(symbol) or self._marker(symbol)
         assert isinstance(source, Field | Positions)
         for element in (component.element for component in source.space.components):
@@ -205,7 +198,7 @@ class Places:
             if isinstance(node, classes.FormArgument):
                 for part in program.space(node.ufl_element()).components:
                     _require_plain(part.element, "a field of a point source")
-            if _is_polynomial(node, is_affine):
+            if lowering.is_polynomial(node, is_affine):
                 operands = map(polynomial, node.ufl_operands)
                 return node._ufl_expr_reconstruct_(*operands) if node.ufl_operands else node
             if any(isinstance(part, ufl.Argument) for part in forms.nodes(node)):
@@ -264,57 +257,6 @@ def _quoted(region: Region | None) -> str:
 
 def _is_fixed(point: Expr) -> bool:
     return all(isinstance(entry, classes.Zero | classes.RealValue) for entry in point)
-
-
-def _reference(node: Expr) -> tuple[int, Expr]:
-    """The order of a reference derivative, and what it is of."""
-    order = 0
-    while isinstance(node, classes.ReferenceGrad | classes.ReferenceValue):
-        order, node = order + isinstance(node, classes.ReferenceGrad), node.ufl_operands[0]
-    return order, node
-
-
-def _references(node: Expr) -> list[Expr]:
-    """The outermost reference derivatives in an expression."""
-    found: list[Expr] = []
-    seen, stack = set(), [node]
-    while stack:
-        if (node := stack.pop()) not in seen:
-            seen.add(node)
-            is_reference = isinstance(node, classes.ReferenceGrad | classes.ReferenceValue)
-            (found if is_reference else stack).extend([node] if is_reference else node.ufl_operands)
-    return found
-
-
-def _replaced(node: Expr, known: dict[Expr, Expr]) -> Expr:
-    """With what is `known` for whole subexpressions. It keeps each result there."""
-    if node not in known and node.ufl_operands:
-        known[node] = node._ufl_expr_reconstruct_(*(_replaced(o, known) for o in node.ufl_operands))
-    return known.get(node, node)
-
-
-def _is_polynomial(node: Expr, is_affine: bool) -> bool:
-    """Whether a node is a polynomial in a cell's reference coordinates if its operands are."""
-    match node:
-        case classes.Division():
-            return forms.is_uniform(node.ufl_operands[1])
-        case classes.Power():
-            exponent = node.ufl_operands[1]
-            return isinstance(exponent, classes.IntValue) and int(exponent) > 0
-        case classes.Conditional():
-            return forms.is_uniform(node.ufl_operands[0])
-        case classes.Derivative():
-            return is_affine and isinstance(node.ufl_operands[0], classes.FormArgument)
-        case classes.GeometricQuantity():
-            return is_affine and isinstance(node, classes.SpatialCoordinate)
-    return isinstance(node, _POLYNOMIAL)
-
-
-_POLYNOMIAL = (
-    *(classes.FormArgument, classes.Sum, classes.Product, classes.Conj, classes.Indexed),
-    *(classes.IndexSum, classes.ComponentTensor, classes.ListTensor, classes.Dot, classes.Inner),
-    *(classes.Outer, classes.Transposed, classes.Sym, classes.Trace),
-)
 
 
 def _require_plain(element: Expr, what: str) -> None:

@@ -52,7 +52,7 @@ class PaperProblem(Problem):
         self._adjoint = adjoint
         unsupported = {
             "remeshing (remesh=0 turns it off)": self.remesh is not None,
-            f"the time scheme {self._scheme}": self._scheme != "euler",
+            "the time scheme bdf2": self._setup.recipe.order > 1,
             "steps that are uneven, free or cut by an event": not self._has_plain_steps(),
             "the trapezoid rule": self._setup.recipe.trapezoid,
             "going on from a state": self._setup.origin is not None,

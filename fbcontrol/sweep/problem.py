@@ -1,7 +1,6 @@
 """A described problem, as a function of its controls."""
 
 import copy
-import hashlib
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from os import PathLike
@@ -33,6 +32,7 @@ from fbcontrol.sweep.remeshing import Remeshing, require_support
 from fbcontrol.sweep.run import Progress, Run
 from fbcontrol.sweep.segment import Setup, moved
 from fbcontrol.sweep.segments import Segments, require_alike
+from fbcontrol.sweep.signature import signature
 from fbcontrol.sweep.simulation import Simulation
 from fbcontrol.sweep.state import State, origin_of
 
@@ -99,7 +99,7 @@ class Problem:
         if isinstance(domain, State):
             origin, start, domain = origin_of(domain), float(domain.time), domain.domain
         given = domain if isinstance(domain, Domain) else Domain(domain)
-        self.comm, self._scheme = given.comm, scheme
+        self.comm = given.comm
         line = together(
             self.comm, lambda: Timeline.of(start, dt, steps, until, times, time_tolerance)
         )
@@ -343,64 +343,7 @@ class Problem:
 
     def signature(self) -> dict[str, str]:
         """What tells this problem from another, whatever the number of ranks."""
-        program, owned = self._first.program, self.domain.mesh.geometry.index_map().size_local
-        # No hash, since gmsh's last digits differ between machines.
-        nodes = self.comm.allreduce(np.abs(self.domain.points[:owned]).sum(axis=0))
-        parameters = {
-            f"parameter {n}": str(np.array(v).tolist()) for n, v in self.parameters.items()
-        }
-        return (
-            parameters
-            | self._time_signature()
-            | self._fit_signature()
-            | {
-                "mesh": f"{self.domain.num_cells} cells ({self.domain.cell_type}), "
-                f"Σ|x| = {' '.join(f'{total:.8g}' for total in nodes)}",
-                "dt": repr(self.dt),
-                "steps": str(self.steps),
-                "scheme": self._scheme,
-                "remesh": "off"
-                if self.remesh is None
-                else " ".join(map(str, vars(self.remesh).values())),
-                "constraints": ", ".join(
-                    f"{c.lower!r} ≤ {n} ≤ {c.upper!r}" for n, c in self.constraints.items()
-                ),
-                "controls": ", ".join(
-                    f"{name} {control.shape}" for name, control in self.controls.items()
-                ),
-                "bounds": hashlib.sha1(np.concatenate(self.bounds).tobytes()).hexdigest()[:12],
-                "fields": ", ".join(
-                    name for name, field in program.fields.items() if field in program.carried
-                ),
-            }
-        )
-
-    def _fit_signature(self) -> dict[str, str]:
-        """Its entries are absent without fits and priors."""
-        fits = self._first.program.fits.values()
-        priors = [(c.initial, *vars(c.prior).values()) for c in self.controls.values() if c.prior]
-        parts: dict[str, list[Any]] = {
-            "readings": [(f.times, f.readings, f.noise) for f in fits],
-            "priors": priors,
-        }
-        return {
-            name: f"Σ|·| = {sum(np.abs(array).sum() for own in rows for array in own):.10g}"
-            for name, rows in parts.items()
-            if rows
-        }
-
-    def _time_signature(self) -> dict[str, str]:
-        """Its entries are absent where they say nothing beyond dt and steps."""
-        recipe, line = self._setup.recipe, self._setup.recipe.timeline
-        entries = {
-            "start": line.start,
-            "until": not line.is_even and line.until,
-            "times": not line.is_even and hashlib.sha1(line.lengths).hexdigest()[:12],
-            "time_tolerance": line.tolerance,
-            "time_rule": recipe.trapezoid and "trapezoid",
-            "events": ", ".join(map(str, self._first.program.timing.events)),
-        }
-        return {name: str(value) for name, value in entries.items() if value}
+        return signature(self._setup, self._first, self._space, self.parameters)
 
 
 def checked_budget(megabytes: float) -> float:

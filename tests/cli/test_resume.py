@@ -16,6 +16,7 @@ from launch import STEFAN, TINY, command, environment, run, stefan_main, summary
 
 import fbcontrol as fb
 from fbcontrol.output import files
+from fbcontrol.output.restart import read_restart, write_restart
 
 ENDLESS = ["--set", "b=0.6", "--max-evaluations", "100000"]
 
@@ -155,3 +156,16 @@ def test_newer_damaged_and_pickled_files_are_refused(finished, capsys):
     (finished / "summary.json").write_text(newer)
     with pytest.raises(fb.InputError, match="Upgrade"):
         fb.load(finished)
+
+
+@pytest.mark.parametrize("is_first_release", [True, False])
+def test_only_the_first_releases_cost_may_have_changed_a_little(finished, is_first_release):
+    saved = read_restart(path := finished / "restart.npz")
+    state = {k: v for k, v in saved.result.state.items() if k != "inputs" or not is_first_release}
+    result = replace(saved.result, cost=1.01 * saved.result.cost, state=state)
+    write_restart(path, replace(saved, result=result))
+    status = stefan_main(finished, "--resume", "--max-evaluations", 12, "--no-verify")
+    assert status == (0 if is_first_release else 2)
+    if is_first_release:
+        assert "earlier release" in summary(finished)["warnings"][0]
+        assert summary(finished)["cost"] < saved.result.cost
