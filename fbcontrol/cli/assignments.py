@@ -35,7 +35,8 @@ def set_parameters(problem: Problem, settings: Settings, assignments: Iterable[s
     """Give the problem its parameters. Refuses a name that is unknown, or could be either."""
     names, parameters = [key.name for key in keys(settings)], problem.parameters
     for name, value in settings._parameters:
-        if name not in parameters:
+        members = getattr(problem, "problems", {}).values()  # Scenarios refuse one that they vary.
+        if name not in parameters and not any(name in own.parameters for own in members):
             known = [*names, *parameters]
             close = [n for n in known if n.lower() == name.lower()] or get_close_matches(
                 name, known

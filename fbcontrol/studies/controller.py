@@ -17,10 +17,9 @@ from fbcontrol.model.timeline import is_number
 from fbcontrol.optimize.minimize import Options
 from fbcontrol.studies.derived import Derived
 from fbcontrol.studies.horizon import Course
+from fbcontrol.sweep.pace import OverError
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.state import State
-
-_MISFIT = 5.0  # Residuals of so many times the noise are worth a warning.
 
 
 class Controller:
@@ -96,6 +95,7 @@ class Controller:
         self.time, self.log = self._line.start, list[dict[str, float]]()
         self.plan = self.first_plan = self._applied = self._planner.plan
         self.state: State | None = None
+        self._has_ended = False
 
     @property
     def estimates(self) -> dict[str, Floats]:
@@ -104,8 +104,8 @@ class Controller:
 
     @property
     def is_finished(self) -> bool:
-        """Whether a shrinking horizon has run out."""
-        return self._is_past_the_end(self.time)
+        """Whether a shrinking horizon has run out, or the model's event has come."""
+        return self._has_ended or self._is_past_the_end(self.time)
 
     def _is_past_the_end(self, t: float) -> bool:
         return not self._is_receding and t > self._line.until - 1e-6 * self._line.span
@@ -127,8 +127,8 @@ class Controller:
         readings = self._checked(readings or {})
         row = {"time": t, "iterations": 0, "evaluations": 0, "cost": np.nan, "fell back": 1}
         try:
-            if state is None and last is not None:
-                state = self._estimated(last, t, readings)
+            if self._estimator and self._applied is not None and last is not None:
+                state = self._estimator.estimate(last, t, self._applied, readings)
             result = self._planner.replan(t, state, self.estimates, self._budget, began)
             row |= {"iterations": result.iterations, "evaluations": result.evaluations}
             row |= {"cost": result.cost, "fell back": 0}
@@ -136,7 +136,10 @@ class Controller:
         except RunError as error:
             if last is None:
                 raise
-            warn(f"At t = {t:g} the controller keeps to its last plan. {error}", self.problem.comm)
+            self._has_ended = isinstance(error, OverError)
+            if not self._has_ended:
+                text = f"At t = {t:g} the controller keeps to its last plan. {error}"
+                warn(text, self.problem.comm)
         self.plan = plan = self._planner.plan
         assert plan is not None
         self.time = t + self.sample if self._is_receding else min(t + self.sample, self._line.until)
@@ -180,23 +183,6 @@ class Controller:
         return dict(
             zip(self.sensors, agreed(comm, together(comm, numbers), "The readings"), strict=True)
         )
-
-    def _estimated(self, last: float, t: float, readings: Mapping[str, float]) -> State:
-        estimator, comm = self._estimator, self.problem.comm
-        assert estimator is not None and self._applied is not None
-        estimator.add(last, t, self._applied, readings)
-        try:
-            state = estimator.estimate()
-        except RunError as error:
-            warn(f"At t = {t:g} the controller runs its model on, with no fit. {error}", comm)
-            return estimator.estimate(fits=False)
-        if estimator.scatter > _MISFIT:
-            warn(
-                f"The controller's model misses the readings by over {_MISFIT:g} times their "
-                "noise. Check the sensors, or let it estimate more.",
-                comm,
-            )
-        return state
 
     def _estimate_row(self) -> dict[str, float]:
         row = {"scatter": self._estimator.scatter} if self._estimator else {}

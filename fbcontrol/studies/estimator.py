@@ -13,7 +13,7 @@ import numpy as np
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain
-from fbcontrol.errors import trial
+from fbcontrol.errors import RunError, trial, warn
 from fbcontrol.model import equations
 from fbcontrol.model.controls import Control, Prior
 from fbcontrol.model.description import Describe, Description, Recipe
@@ -31,6 +31,9 @@ from fbcontrol.sweep.state import State
 
 _SILENT = 1e100  # The noise of a reading that is missing. So the forms are always the same.
 _TOLERANCE, _EVALUATIONS = 1e-2, 6  # A tenth of a deviation is near enough.
+_FAR = 10  # So many deviations are no chance.
+_MOST_IN_A_ROW = 2  # Samples with a sudden misfit. After those, the plant has changed.
+_MISFIT = 5.0  # Residuals of so many times the noise are worth a warning.
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class _Sample:
     start: float
     end: float
     applied: Course
-    readings: Mapping[str, float]
+    readings: dict[str, float]
 
 
 class Estimator:
@@ -60,7 +63,8 @@ class Estimator:
         }
         self._samples: deque[_Sample] = deque()
         self._anchor: State | None = None
-        self.scatter = np.nan
+        self.scatter, self._cost, self._set_aside = np.nan, 0.0, 0
+        self._has_warned = False
 
     def begin(self, state: State | None, start: float, end: float, applied: Course) -> None:
         """Take the first state, and compile all that is to come, on the first sample."""
@@ -73,35 +77,77 @@ class Estimator:
             run._misfit().apply(np.ones((1, len(run.controls))))
         problem._rest()
 
-    def add(self, start: float, end: float, applied: Course, readings: Mapping[str, float]) -> None:
-        """Enter a sample that has passed."""
-        self._samples.append(_Sample(start, end, applied, readings))
+    def estimate(
+        self, start: float, end: float, applied: Course, readings: Mapping[str, float]
+    ) -> State:
+        """The state at the end of a sample that has just passed."""
+        self._samples.append(latest := _Sample(start, end, applied, dict(readings)))
+        count = len(latest.readings)
+        with trial():
+            problem = self._problem([*self._samples])
+            while (controls := self._plausible(problem)) is None:
+                if not self._drop_worst(problem, latest):
+                    controls = problem.unpack(problem.pack())
+                    break
+                problem = self._problem([*self._samples])
+            self._set_aside = (self._set_aside + 1) * (len(latest.readings) < count)
+            return self._advance(problem, controls)
 
-    def estimate(self, fits: bool = True) -> State:
-        """The state at the end of the last sample. Unless it `fits`, it only runs the model on."""
-        samples, states = self._samples, {}
-        problem = self._problem([*samples])
-        problem.progress = self._model.progress
-        dropped = max(len(samples) + 1 - self._window, 0)
-        first = samples[dropped - 1].end if dropped else np.nan
+    def _plausible(self, problem: Problem) -> dict[str, Floats] | None:
+        """The fit, unless it fails, defies the priors, or is suddenly far worse than the last."""
+        try:
+            result = minimize(problem, tolerance=_TOLERANCE, max_evaluations=_EVALUATIONS)
+        except RunError:
+            return None
+        count = len(self._samples) * len(self.sensors)
+        surprise = 2 * problem._space.cost(problem.pack(result.controls))
+        is_wary = self._set_aside < _MOST_IN_A_ROW
+        is_sudden = is_wary and result.cost > _FAR**2 * max(count / 2, self._cost)
+        if surprise > _FAR**2 + count or is_sudden:
+            return None
+        self._cost = result.cost
+        return result.controls
+
+    def _drop_worst(self, problem: Problem, latest: _Sample) -> bool:
+        """Make a gap of the latest reading that the model foretells worst, if one is left."""
+        fits = problem.evaluate().fits
+        misses = {
+            n: abs(fits[n].residuals[-1]) for n, v in latest.readings.items() if np.isfinite(v)
+        }
+        if not misses:
+            return False
+        name = max(misses, key=misses.__getitem__)
+        warn(
+            f"At t = {latest.end:g} the controller sets the reading {latest.readings.pop(name):g} "
+            f"of {name!r} aside: its model gives {fits[name].model[-1]:.6g}, and nothing within "
+            "its priors explains that. Check the sensor, or widen the priors.",
+            problem.comm,
+        )
+        return True
+
+    def _advance(self, problem: Problem, controls: dict[str, Floats]) -> State:
+        """Take an estimate, and move the window on."""
+        is_full, anchors = len(self._samples) >= self._window, []
 
         def keep(state: State) -> None:
-            if abs(state.time - first) < problem.dt / 2:
-                states["anchor"] = state.copy()
+            if is_full and abs(state.time - self._samples[0].end) < problem.dt / 2:
+                anchors.append(state.copy())
 
-        with trial():
-            controls = problem.unpack(problem.pack())
-            if fits:
-                result = minimize(problem, tolerance=_TOLERANCE, max_evaluations=_EVALUATIONS)
-                controls = result.controls
-            run = problem.simulate(controls, keep)
+        run = problem.simulate(controls, keep)
         problem._rest()
         seen = run._residuals[run._noise < _SILENT]
         self.scatter = float(np.sqrt(np.mean(seen**2))) if len(seen) else np.nan
+        if self.scatter > _MISFIT and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"From t = {run.times[-1]:g}, the controller's model misses the readings by "
+                f"{self.scatter:.3g} times their noise. Check the sensors, or estimate more.",
+                problem.comm,
+            )
         self.parameters = {name: controls[name] for name in self.parameters}
-        self._anchor = states.get("anchor", self._anchor)
-        for _ in range(dropped):
-            samples.popleft()
+        if anchors:
+            self._anchor = anchors[0]
+            self._samples.popleft()
         return run.state
 
     def _problem(self, samples: list[_Sample]) -> Problem:
@@ -133,6 +179,7 @@ class Estimator:
             return replace(control, initial=rows, lower=rows, upper=rows)
 
         problem._lay_out(map(known, horizon.declared(problem)))
+        problem.progress = model.progress
         return problem
 
 

@@ -82,6 +82,11 @@ def grids_of(problem: Problem) -> dict[str, TimeGrid]:
     return {name: own.grid for name, own in problem._first.program.controls.items()}
 
 
+def end_of_data(model: Problem) -> float:
+    """The time up to which `m.series` and `m.data` have values."""
+    return min((series.times[-1] for series in model._first.program.timing.series), default=np.inf)
+
+
 def timeline_from(model: Problem, start: float, is_receding: bool) -> Timeline:
     """The model's steps and knots from a time on: moved there, or cut there."""
     line, inputs = model._setup.recipe.timeline, model._first.program.controls

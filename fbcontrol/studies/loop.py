@@ -1,7 +1,6 @@
 """A controller around a simulated plant."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,10 +35,6 @@ class Loop:
     samples: dict[str, Floats]
 
 
-class _BegunError(Exception):
-    """The first sample is planned."""
-
-
 class Circuit:
     """Passes states or readings from a plant to a controller, and controls back."""
 
@@ -67,42 +62,30 @@ class Circuit:
     def close(self, show: Callable[[dict[str, float]], None] | None = None) -> Loop:
         """Run the plant to its end. `show` gets the log's row for each sample."""
         plant, controller, self._show = self._plant, self._controller, show
-        self._apply(
-            Course.of(controller.problem, controller.problem.unpack(controller.problem.pack())), 0
-        )
-        with suppress(
-            _BegunError
-        ):  # The plant's stages at the start are to see the first controls.
-            plant._steered(self._flat, self._first_sample)
+        self._sample(0)  # From the model's start, since the plant's may depend on the controls.
         open_loop = plant.unpack(self._flat)
         run = plant._steered(self._flat, self._later_sample)
+        controller._has_ended |= run.stopped
         samples = {key: np.array([row[key] for row in controller.log]) for key in controller.log[0]}
         return Loop(plant, plant.unpack(self._flat), open_loop, run, samples)
-
-    def _first_sample(self, state: State) -> None:
-        self._sample(state, None if self._controller.sensors else state.copy())
-        raise _BegunError
 
     def _later_sample(self, state: State) -> None:
         assert isinstance(state, LiveState)
         controller = self._controller
-        if state._is_last() or state.time < controller.time - 1e-6 * controller.sample:
-            return None
-        if not controller.sensors:
-            return self._sample(state, state.copy())
-        seen = state._observed()
-        readings = {
-            n: self._random.normal(seen[n], noise) for n, noise in controller.sensors.items()
-        }
-        return self._sample(state, None, readings)
+        is_due = state.time >= controller.time - 1e-6 * controller.sample
+        if state._is_last() or controller.is_finished or not is_due:
+            return
+        seen, noises = state._observed(), controller.sensors.items()
+        readings = {name: self._random.normal(seen[name], noise) for name, noise in noises}
+        self._sample(state.step, None if readings else state.copy(), readings or None)
 
     def _sample(
-        self, now: State, state: State | None, readings: dict[str, float] | None = None
+        self, step: int, state: State | None = None, readings: dict[str, float] | None = None
     ) -> None:
         controller = self._controller
         controller.step(state, readings=readings)
         assert controller.plan is not None
-        self._apply(controller.plan, now.step)
+        self._apply(controller.plan, step)
         if self._show:
             self._show(controller.log[-1])
 
@@ -149,3 +132,12 @@ def check_loop(controller: Controller, plant: Problem) -> None:
         )
     if controller._is_past_the_end(levels[-2]):
         raise InputError("The plant runs beyond the end of the shrinking horizon. End it there.")
+    last = samples[-1] + model._setup.recipe.timeline.span
+    if controller._is_receding and (end := horizon.end_of_data(model)) < last * (1 - 1e-9):
+        raise InputError(
+            f"The model's data in time end at {end:g}, and its horizons at {last:g}. Extend them."
+        )
+    for name, own in plant.controls.items():
+        inner, outer = (np.array([c.lower, c.upper]) for c in (model.controls[name], own))
+        if outer[0].min() > inner[0].min() or outer[1].max() < inner[1].max():
+            raise InputError(f"The plant has tighter bounds on {name!r}. Give the model those too.")

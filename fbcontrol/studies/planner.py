@@ -112,6 +112,11 @@ class Planner:
     def _problem_from(self, t: float, state: State | None) -> Problem:
         model = self._model
         line = horizon.timeline_from(model, t, self._is_receding)
+        if (
+            self.plan is not None
+            and (end := horizon.end_of_data(model)) < line.until - 1e-9 * line.span
+        ):
+            raise RunError(f"The model's data in time end at {end:g}, before the horizon does.")
         # The step and the end are symbols, so that every horizon has the same forms.
         recipe = replace(model._setup.recipe, timeline=line, is_flexible=True)
         problem = horizon.continued(model, recipe, state)

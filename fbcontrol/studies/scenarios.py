@@ -47,7 +47,7 @@ class Scenarios(Derived):
 
         Args:
             problems: A list, or a dictionary by name.
-            weights: One for each, in the mean. Default: all alike.
+            weights: One for each, in a list or by name. Default: all alike.
             risk: Whether the cost is their weighted mean, or the largest.
             groups: Of ranks that take different scenarios. Default: as many as can be.
         """
@@ -55,6 +55,8 @@ class Scenarios(Derived):
         super().__init__(first := next(iter(named.values())))
         if risk not in ("mean", "worst") or (risk == "worst" and weights is not None):
             raise InputError('The risk is "mean", which may have weights, or "worst".')
+        if isinstance(weights, Mapping) and weights.keys() == named.keys():
+            weights = [weights[name] for name in named]
         given = checked_array(1 if weights is None else weights, (len(named),), "`weights`")
         if not ((given >= 0).all() and 0 < given.sum() < np.inf):
             raise InputError(

@@ -80,7 +80,7 @@ class SharedParameters(MutableMapping[str, float | Floats]):
         owners = [own for own in self._all if name in own]
         if owners and name not in self:
             raise InputError(
-                f"The scenarios differ in {name!r}. Set it in one of them: "
+                f"The scenarios differ in {name!r}. Set it in one of them, in Python: "
                 f"scenarios.problems[NAME].parameters[{name!r}]."
             )
         for own in owners or self._all:

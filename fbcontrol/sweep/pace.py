@@ -25,6 +25,10 @@ _LONGEST, _LONG = 2.0, 1.25
 the second. So small changes of the controls change the cost smoothly."""
 
 
+class OverError(RunError):
+    """An event holds before the first step."""
+
+
 class Pace:
     """Takes each step of a run for the first time.
 
@@ -81,7 +85,7 @@ class Pace:
         for event, miss in zip(self._first.program.timing.events, self._misses, strict=True):
             if not miss.min() > 0:
                 value = event.level - event.sign * miss.min()
-                raise RunError(
+                raise OverError(
                     f"{event} holds from the start, where its value is {value:g}. "
                     "Check the level, and whether it is to be above= or below=."
                 )

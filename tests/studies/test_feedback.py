@@ -148,3 +148,23 @@ SENSING = {"sensors": {"probe": 1e-3}, "estimate": {"loss": 1}}
 def test_bad_input(words, make):
     with pytest.raises(fb.InputError, match=words):
         make()
+
+
+def test_a_wild_reading_is_set_aside():
+    controller = fb.Controller(problem(), 0.1, **SENSING)
+    controller.step()
+    with pytest.warns(UserWarning, match="sets the reading -999 of 'probe' aside"):
+        controller.step(readings={"probe": -999})
+    assert controller.estimates == {"loss": 1} and not controller.log[-1]["fell back"]
+
+
+def test_the_controller_is_finished_once_its_event_has_come():
+    def describe(m):
+        oven(m)
+        m.stop_when(m.at(m.fields["T"], (0.3, 0.4)), above=0.8, required=False)
+
+    controller = fb.Controller(fb.Problem(describe, box(n=2), dt=0.05, until=0.4), 0.1)
+    controller.step()
+    assert not controller.is_finished
+    controller.step(hot_state())
+    assert controller.is_finished
