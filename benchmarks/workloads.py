@@ -105,7 +105,7 @@ def sensors(n: int, count: int) -> dict:
 def scenarios(n: int, count: int) -> dict:
     """Cost and gradient of copies of the reference problem."""
     joint = fb.Scenarios([stefan(n) for _ in range(count)])
-    return {"seconds": min(timed(lambda: joint.evaluate(10).derivative())[1] for _ in range(8))}
+    return {"seconds": min(timed(lambda: joint.evaluate(10).derivative())[1] for _ in range(30))}
 
 
 def feedback() -> dict:

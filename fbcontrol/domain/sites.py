@@ -4,19 +4,21 @@ Both solve x(X₀ + E z) − D z = p for z in some cell, with x the cell's map. 
 reference point itself. For a line through p, all but the last entry of z lie along a facet, and the
 last is the distance along the line, whose direction is the last column of D.
 
-A search keeps nothing from the one before, so that a step which is run again finds the same cells.
+What a search finds does not depend on the one before, so a step that is run again is the same.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import product
 
 import basix
 import numpy as np
+from mpi4py import MPI
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.domain import Region
 from fbcontrol.domain.spaces import Element, Mask, Space
+from fbcontrol.domain.walk import Walk
 
 ON_EDGE = 1e-9
 """So far beyond a cell, as a part of it, a point is still in it."""
@@ -54,7 +56,7 @@ class Sites:
         cells: The cell of each.
         X: The reference point.
         distance: That along the line.
-        E: How X follows z.
+        E: How X follows z: for each, or one for all.
         inverse: How z follows a shift of the place against the mesh.
         found: For all places, whether any rank has them.
     """
@@ -66,6 +68,13 @@ class Sites:
     E: Floats
     inverse: Floats
     found: Mask
+    _tables: dict[tuple[int, int], Floats] = field(default_factory=dict)
+
+    def basis(self, element: Element, order: int) -> Floats:
+        """`basis` at the sites. It is kept for the later sweeps."""
+        if (key := (hash(element), order)) not in self._tables:
+            self._tables[key] = basis(element, self.X, order)
+        return self._tables[key]
 
 
 class Search:
@@ -99,9 +108,26 @@ class Search:
             self._E[:, :, :-1] = (corners[:, 1:] - corners[:, :1]).mT
         self._nodes = np.ascontiguousarray(space.V.dofmap.list[self._cells].T)
         self._numbers = domain.mesh.topology.original_cell_index[self._cells]
+        can_walk = direction is None and len(self._nodes) == dim + 1
+        self._walk = Walk(space, self._cells) if can_walk else None
 
     def find(self, x: Floats, places: Floats) -> Sites:
         """With the nodes at `x`. Of several crossings, it takes the first ahead, or else behind."""
+        if self._walk is None:
+            return self._among_all(x, places)
+        rows, X, inverse = self._walk.follow(x, places)
+        found, cells = np.zeros(len(places), dtype=bool), self._walk.cells
+        found[rows] = True
+        self._domain.comm.Allreduce(MPI.IN_PLACE, found, MPI.LOR)
+        if len(lost := np.flatnonzero(~found)):
+            more = self._among_all(x, places[lost])
+            found[lost], cells[lost] = more.found, -1
+            cells[lost[more.rows]] = more.cells
+            rows, X = np.append(rows, lost[more.rows]), np.vstack([X, more.X])
+            inverse = np.concatenate([inverse, more.inverse])
+        return Sites(rows, cells[rows], X, np.zeros(len(rows)), self._E, inverse, found)
+
+    def _among_all(self, x: Floats, places: Floats) -> Sites:
         rows, pieces = self._candidates(x, places)
         X, distance, inverse, gap = self._solve(x, places[rows], pieces)
         gap = np.where(gap > ON_EDGE, gap, 0.0)
