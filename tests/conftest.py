@@ -1,7 +1,8 @@
-"""What keeps the suite short."""
+"""What keeps the suite short, and ends it when one of several ranks fails."""
 
 import gc
 import os
+import sys
 
 # The meshes here are tiny, so compiling takes far longer than running. `make validate` runs the
 # suite with the full optimisation too.
@@ -12,3 +13,13 @@ def pytest_collection_finish():
     """Each remesh collects garbage, which need not look through all that was imported."""
     gc.collect()
     gc.freeze()
+
+
+def pytest_runtest_logreport(report):
+    """The other ranks would wait for this one for ever."""
+    if report.failed:
+        from mpi4py import MPI
+
+        if MPI.COMM_WORLD.size > 1:
+            print(report.nodeid, report.longreprtext, sep="\n", file=sys.__stderr__, flush=True)
+            MPI.COMM_WORLD.Abort(1)

@@ -9,6 +9,7 @@ from cases import CASES, P1, fitted, point_and_directions, sensed
 from dolfinx import fem
 from mpi4py import MPI
 from pytest import approx
+from ranks import warns
 from ufl import dot, grad
 
 import fbcontrol as fb
@@ -123,7 +124,7 @@ def test_data_stay_in_space_while_the_mesh_moves():
     assert run.observables["map"] == approx([3, 0, 0, 0])
     with pytest.raises(fb.RunError, match=r"where m\.data has no values"):
         observed(lambda m: m.observe("d", m.data(values[0], grid=(x - 1.5, y)) * m.dx))
-    with pytest.warns(UserWarning, match="degree=1") if box().comm.rank == 0 else np.errstate():
+    with warns("degree=1"):
         fb.Problem(lambda m: m.data((x > 1)[:, None] + 0 * y, grid=(x, y)), box(), dt=1, steps=1)
 
 

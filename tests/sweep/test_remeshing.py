@@ -8,6 +8,7 @@ import ufl
 from cases import P1, central_difference, point_and_directions
 from mpi4py import MPI
 from pytest import approx
+from ranks import warns
 from ufl import as_vector, sin
 
 import fbcontrol as fb
@@ -149,5 +150,5 @@ def test_thin_cells_are_judged_by_their_own_shape_and_not_lost_without_a_word():
     thin.points[:, 1] **= 3
     problem = fb.Problem(layer, thin, dt=0.1, steps=6, remesh=fb.Remeshing(0.3, stretch=100))
     assert thin.min_quality() < 0.1 and problem.simulate(0.1).remeshes == 0
-    with pytest.warns(UserWarning, match="thin cells by regular ones"):
+    with warns("thin cells by regular ones"):
         assert problem.simulate(-3.0).remeshes > 0
