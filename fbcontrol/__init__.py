@@ -27,6 +27,7 @@ from fbcontrol.studies.uncertainty import Uncertainty, uncertainty
 from fbcontrol.studies.verification import verify
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.remeshing import Remeshing
+from fbcontrol.sweep.renewals import TopologyEvent
 from fbcontrol.sweep.simulation import Simulation
 from fbcontrol.sweep.state import State
 
@@ -50,6 +51,7 @@ __all__ = [
     "Settings",
     "Simulation",
     "State",
+    "TopologyEvent",
     "Uncertainty",
     "Verification",
     "check",

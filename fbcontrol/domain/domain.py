@@ -114,7 +114,7 @@ class Domain:
             for name, facets in piece.boundaries.items()
         }
         self._numbers = piece.subdomain_numbers, piece.boundary_numbers
-        self._source = piece.source
+        self._source, self._kinds = piece.source, piece.kinds
         cell_map = mesh.topology.index_map(self.dim)
         self.num_cells: int = cell_map.size_global
         self.owned_cells: Indices = mesh.geometry.dofmaps[0][: cell_map.size_local]
@@ -139,12 +139,32 @@ class Domain:
         return any(_name(part, self._numbers[0]) in self.subdomains for part in _parts(region))
 
     def is_outer(self, region: Region | None) -> bool:
-        """Whether a boundary has facets on the outside of the mesh."""
-        return bool(self.count(np.intersect1d(self.facets(region), self.exterior)))
+        """Whether a boundary has facets on the outside of the mesh, or had before they vanished."""
+        facets = np.intersect1d(self.facets(region), self.exterior)
+        return bool(self.count(facets)) or any(outer for outer, _ in self._former(region))
 
     def is_interface(self, region: Region | None) -> bool:
-        """Whether a boundary has facets inside the mesh."""
-        return bool(self.count(self.interior(self.facets(region))))
+        """The same for facets inside the mesh."""
+        facets = self.interior(self.facets(region))
+        return bool(self.count(facets)) or any(inner for _, inner in self._former(region))
+
+    def is_boundary(self, region: Region | None) -> bool:
+        """Whether either of the two holds. It does not for an empty list of names."""
+        return self.is_outer(region) or self.is_interface(region)
+
+    def _former(self, region: Region | None) -> list[tuple[bool, bool]]:
+        names = [] if region is None else [_name(part, self._numbers[1]) for part in _parts(region)]
+        return [self._kinds[name] for name in names if name in self._kinds]
+
+    def kinds(self) -> dict[str, tuple[bool, bool]]:
+        """Whether each boundary is outer, and an interface, for a mesh on which it may be empty."""
+        names = [OUTER, *self.boundaries]
+        return {name: (self.is_outer(name), self.is_interface(name)) for name in names}
+
+    @property
+    def may_be_empty(self) -> bool:
+        """Whether a change of topology may have emptied a region."""
+        return bool(self._kinds)
 
     @cached_property
     def exterior(self) -> Indices:
@@ -211,6 +231,7 @@ class Domain:
         piece = _owned_piece(self.mesh)
         piece.subdomain_numbers.update(self._numbers[0])
         piece.boundary_numbers.update(self._numbers[1])
+        piece.kinds.update(self._kinds)
         for name, cells in self.subdomains.items():
             piece.subdomains[name] = cells[cells < len(piece.cells)]
         for name, facets in self.boundaries.items():
@@ -221,6 +242,10 @@ class Domain:
         """A row per local cell, collected on rank 0 in the order of `gather`. Empty elsewhere."""
         owned = len(self.owned_cells)
         return self._gather(self.mesh.topology.original_cell_index[:owned], rows[:owned])
+
+    def gather_nodes(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The same for a row per local node."""
+        return self._gather(self.input_nodes, rows)
 
     def gather_subdomain(self, region: Region) -> Indices:
         """On rank 0, the cells of a subdomain, in the order of `gather`."""
@@ -245,7 +270,7 @@ class Domain:
                 np.vstack(self.comm.gather(vertices) or [vertices]), axis=0
             )
         return MeshData(
-            points=self._gather(self.input_nodes, self.points),
+            points=self.gather_nodes(self.points),
             cells=self.gather_cells(self.input_nodes[self.owned_cells]),
             cell_type=self.cell_type,
             degree=self.degree,
@@ -254,6 +279,7 @@ class Domain:
             subdomain_numbers=self._numbers[0],
             boundary_numbers=self._numbers[1],
             source=self._source,
+            kinds=self._kinds,
         )
 
 

@@ -14,9 +14,10 @@ _THIN = {1: 0.0, 2: 0.45, 3: 0.25}  # Below this quality, a cell has been made t
 _FIT = 0.8  # It then counts as having this one.
 
 _ADVICE = (
-    "If a phase runs out there, end the run with m.stop_when a little before its volume is 0. "
+    "If a phase runs out there, end the run with m.stop_when a little before its volume is 0{}. "
     "Otherwise take a smaller dt, a gentler control, or a higher threshold for remeshing."
 )
+_LENGTHS = "fb.Remeshing(merge=, split=, vanish=)"
 
 
 @dataclass(frozen=True)
@@ -91,13 +92,17 @@ class Watch:
             places = domain.comm.allgather(domain.points[cells].mean(axis=1)[:1])
             raise TangleError(
                 f"The mesh tangled {when}: a cell inverted at {position(np.vstack(places)[0])}. "
-                + (advice or _ADVICE)
+                + (
+                    advice
+                    or _ADVICE.format(f", or let it go on with {_LENGTHS}" * (domain.dim < 3))
+                )
             )
         if (place := self._crossing(outline := self._outline())) is not None:
+            remedy = f"For fronts to merge or split, give the lengths in {_LENGTHS}. Or end"
             raise TangleError(
                 f"The boundary ran into itself {when}, at {position(place)}. "
-                "The domain cannot change its topology. End the run before that with m.stop_when, "
-                "or change the control."
+                + (remedy if domain.dim < 3 else "In 3D, the topology cannot change. End")
+                + " the run before that with m.stop_when, or change the control."
             )
         layers = self._layers(quality, sizes, outline)
         return Health(float(worst[0]), float(1 / worst[2:].min()), layers, float(worst[1]))

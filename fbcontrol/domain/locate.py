@@ -43,6 +43,11 @@ class Locator:
         batches = np.array_split(x, len(x) // _BATCH + 1)
         return np.concatenate([self._find(batch) for batch in batches])
 
+    def is_near(self, x: Floats, reach: float) -> np.ndarray:
+        """Whether each point is within so many radii of its nearest cell."""
+        rows = self.find(x)
+        return self._gaps(rows, x) <= reach * self._radii[rows]
+
     def project(self, x: Floats) -> Floats:
         """For each point, one close to it on the cells."""
         rows = self.find(x)

@@ -37,6 +37,8 @@ class MeshData:
         subdomain_numbers: The name of the subdomain that each number in the file stands for.
         boundary_numbers: The same for boundaries.
         source: The script that it was meshed from, if any.
+        kinds: After changes of topology, whether each boundary has had outer facets, and inner
+            ones. Any group may then be empty.
     """
 
     points: Floats
@@ -48,3 +50,4 @@ class MeshData:
     subdomain_numbers: dict[int, str] = field(default_factory=dict)
     boundary_numbers: dict[int, str] = field(default_factory=dict)
     source: Source | None = None
+    kinds: dict[str, tuple[bool, bool]] = field(default_factory=dict)

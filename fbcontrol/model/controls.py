@@ -1,6 +1,6 @@
 """Controls: their unknowns in time and space, their bounds, and their norms."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -189,8 +189,10 @@ class TimeGrid:
 
     def rows(self, tick: Tick) -> list[tuple[int, float, float]]:
         """The rows that make up a step's value, each with its weight and the slope of that."""
-        if self.times is None or not self.has_knots:
-            return [(0 if self.times is None else max(tick.level - 1, 0), 1.0, 0.0)]
+        if self.times is None:
+            return [(0, 1.0, 0.0)]
+        if not self.has_knots:  # The step may be a part of the one that the row is for.
+            return [(min(bisect_right(self.times, tick.start), len(self.times) - 1), 1.0, 0.0)]
         k = min(max(bisect_left(self.times, tick.end), 1), len(self.times) - 1)
         gap = self.times[k] - self.times[k - 1]
         weight = min(max((tick.end - self.times[k - 1]) / gap, 0.0), 1.0)

@@ -64,6 +64,7 @@ class Recipe:
         order: That of the time scheme.
         trapezoid: Whether integrals over time are of second order.
         is_flexible: Whether the function has been seen to free the duration, or to name an event.
+        has_surgery: Whether the topology may change.
     """
 
     describe: Describe
@@ -71,10 +72,11 @@ class Recipe:
     order: int
     trapezoid: bool
     is_flexible: bool = False
+    has_surgery: bool = False
 
     def record(self, domain: Domain, first: Domain) -> Description:
         """Call the function on a new model of `domain`, in a problem that began on `first`."""
-        program = Program(domain, first, self.timeline, self.is_flexible)
+        program = Program(domain, first, self.timeline, self.is_flexible, self.has_surgery)
         stepping = Stepping(program, self.order)
         tally = Tally(program, places := Places(program), self.trapezoid)
         with symbols.explained():

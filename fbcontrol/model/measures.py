@@ -64,7 +64,7 @@ class Regions:
         else:
             entities = domain.interior(domain.facets(region))
             hint = "It has no inner facets; integrate over an outer boundary with m.ds."
-        if not domain.count(entities):
+        if not domain.count(entities) and not domain.may_be_empty:
             raise InputError(f"There is nothing to integrate over in {region or plus!r}. {hint}")
         packed = fem.compute_integration_domains(
             fem.IntegralType[kind], domain.mesh.topology, entities.astype(np.int32)

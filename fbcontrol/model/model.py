@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Region
+from fbcontrol.domain.pieces import pieces
 from fbcontrol.domain.spaces import Element
 from fbcontrol.errors import InputError
-from fbcontrol.model import equations, quantities
+from fbcontrol.model import conservation, equations, quantities
 from fbcontrol.model.conditions import Condition, Dirichlet, Slip
 from fbcontrol.model.controls import Control, Norm, Prior, Time, check_limits
 from fbcontrol.model.data import declare_data
@@ -85,6 +86,16 @@ class Model:
         """The fields so far, by name, with those of ready-made physics."""
         return {name: field.symbol for name, field in self._program.fields.items()}
 
+    @property
+    def changes_topology(self) -> bool:
+        """Whether fronts may merge, split or vanish. A region may then be empty on later meshes."""
+        return self._program.has_surgery
+
+    def radius(self) -> Expr:
+        """`x[0]`, declared to be the distance from an axis. Weight all integrals with it."""
+        self._program.is_round = True
+        return self.x[0]
+
     def field(
         self, name: str, element: Element, *, initial: Expr | None = None, on: Region | None = None
     ) -> tuple[fem.Function, ufl.Argument]:
@@ -104,7 +115,8 @@ class Model:
             f"The field {name!r} is never solved for. Add m.solve or m.assign for it. "
             "If it only holds data, give it initial= or call its interpolate, and no m.ddt."
         )
-        if on is not None and not self.domain.count(np.flatnonzero(field.space.mask(on))):
+        is_empty = on is not None and not self.domain.count(np.flatnonzero(field.space.mask(on)))
+        if is_empty and not self.domain.may_be_empty:
             raise InputError(f"The field {name!r} has no dofs on {on!r}. Use a continuous element.")
         if initial is not None:
             where = f"The initial value of {name!r}"
@@ -209,6 +221,12 @@ class Model:
         """The function that is 1 in a subdomain and 0 elsewhere."""
         space = self._program.space(("DG", 0))
         return self._program.marker(space, space.V.dofmap.list[self.domain.cells(subdomain)])
+
+    def pieces(self, subdomain: Region | None = None) -> list[fem.Function]:
+        """The indicator of each connected piece of a subdomain, or of the mesh."""
+        space = self._program.space(("DG", 0))
+        dofs = [space.V.dofmap.list[cells] for cells in pieces(self.domain, subdomain)]
+        return [self._program.marker(space, own) for own in dofs]
 
     def hat(self, boundary: Region | None) -> fem.Function:
         """The piecewise linear function that is 1 on a boundary and 0 at all other vertices."""
@@ -326,6 +344,20 @@ class Model:
         In `at_start`, it is the displacement that gives the first shape.
         """
         equations.move(self._program, self._stepping, velocity)
+
+    def conserve(self, name: str, form: ufl.Form, u: Expr) -> None:
+        """Keep an integral through changes of topology, by adding to a field around each of them.
+
+        Args:
+            name: That of the loss in each event.
+            form: Such as the heat, with the latent heat.
+            u: A scalar field in it, or one component of a field.
+        """
+        conservation.conserve(self._program, name, form, u)
+
+    def conserve_volume(self) -> None:
+        """When a piece vanishes, let the other fronts of its neighbour make up for its volume."""
+        self._program.keeps_volume = True
 
     def at_start(self) -> AbstractContextManager[None]:
         """The stages in this `with` block run once, before the first step."""

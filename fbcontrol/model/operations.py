@@ -256,7 +256,7 @@ class Quantity:
         stepwise: It is a constraint with readings at every step.
     """
 
-    kind: Literal["cost", "fit", "constraint", "event", "observable", "final value"]
+    kind: Literal["cost", "fit", "constraint", "event", "observable", "final value", "loss"]
     name: str
     summed: bool = False
     stepwise: bool = False

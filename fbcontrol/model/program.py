@@ -32,6 +32,11 @@ class Program:
     """A description on one mesh.
 
     Attributes:
+        has_surgery: Whether the topology may change.
+        is_round: Whether x[0] is the distance from an axis.
+        keeps_volume: Whether the other fronts make up for a piece that vanishes.
+        wound: A bump around the places where the topology has changed, if anything needs that.
+        opening: The operations that come before all else in a step.
         body: The operations in the order of the description.
         closing: The operations that measure the state at the end of a step.
         carried: The fields whose values pass from one step to the next.
@@ -46,13 +51,18 @@ class Program:
         binders: They put variables in place of symbols that a form is the first to give a meaning.
     """
 
-    def __init__(self, domain: Domain, first: Domain, timeline: Timeline, flexible: bool) -> None:
-        self.domain = domain
+    def __init__(
+        self, domain: Domain, first: Domain, timeline: Timeline, flexible: bool, has_surgery: bool
+    ) -> None:
+        self.domain, self.has_surgery = domain, has_surgery
+        self.is_round = self.keeps_volume = False
+        self.wound: fem.Function | None = None
         self.regions, mesh = Regions(domain), domain.mesh
         self.cell_volume = abs(ufl.JacobianDeterminant(mesh)) * basix.cell.volume(mesh.basix_cell())
         self.dx, self.ds, self.dS = (
             Measure(kind, self.regions) for kind in ("cell", "exterior_facet", "interior_facet")
         )
+        self.opening: list[Scheduled] = []
         self.body: list[Scheduled] = []
         self.closing: list[Scheduled] = []
         self.outputs: list[Output] = []
@@ -78,7 +88,10 @@ class Program:
         self._target, self._observes = self.body, False
         self.positions = self.add(Positions(self.space(("Lagrange", domain.degree, (domain.dim,)))))
         self.timing = Timing(
-            timeline, flexible, lambda name, shape: self.add(Parameter(name, domain, shape))
+            timeline,
+            flexible,
+            has_surgery,
+            lambda name, shape: self.add(Parameter(name, domain, shape)),
         )
 
     @property

@@ -236,6 +236,7 @@ class Stepping:
             body += [*level_out, entry] if early else [entry]
         return [
             Scheduled(opening, ALWAYS),
+            *program.opening,
             *(Scheduled(shift, MARCH) for shift in shifts),
             *body,
             *level_out,

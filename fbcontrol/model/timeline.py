@@ -17,6 +17,7 @@ from fbcontrol.errors import InputError
 type Phase = Literal["start", "march", "end"]
 
 _MAX_STEPS = 1_000_000
+_JUMP = 100.0  # A step that is longer than the last by more starts the scheme anew.
 _WAYS = "Give dt= and steps=, dt= and until=, times=, or until= and time_tolerance=."
 
 
@@ -28,6 +29,7 @@ class Tick:
         length: end − start, without its round-off.
         before: The length of the step before, or 0 if the scheme has no history.
         is_cut: An event has decided the length, which therefore depends on the controls.
+        mends: It is the first step after a change of topology.
     """
 
     step: int
@@ -37,6 +39,7 @@ class Tick:
     length: float
     before: float
     is_cut: bool = False
+    mends: bool = False
 
     @property
     def level(self) -> int:
@@ -49,6 +52,10 @@ class Tick:
             return self
         return replace(self, length=length, end=self.start + length)
 
+    def restarted_if_far_longer(self) -> "Tick":
+        """With no step before, if extrapolating from that one would magnify its errors."""
+        return self if self.length <= _JUMP * self.before else replace(self, before=0.0)
+
 
 @dataclass(frozen=True)
 class When:
@@ -56,13 +63,16 @@ class When:
 
     phases: tuple[Phase, ...]
     times: frozenset[float] | None = None
+    must_mend: bool = False
 
     def __contains__(self, tick: Tick) -> bool:
-        return tick.phase in self.phases and (self.times is None or tick.end in self.times)
+        is_time = self.times is None or tick.end in self.times
+        return tick.phase in self.phases and is_time and (tick.mends or not self.must_mend)
 
 
 START, MARCH, END = When(("start",)), When(("march",)), When(("end",))
 LEVELS, ALWAYS = When(("start", "march")), When(("start", "march", "end"))
+MENDING = When(("march",), must_mend=True)
 OPENING = When(("start",))
 """Unlike what runs at START, this may change the state that a problem goes on from."""
 

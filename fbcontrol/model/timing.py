@@ -58,9 +58,11 @@ class Timing:
         self,
         timeline: Timeline,
         foresees_flexible: bool,
+        is_divisible: bool,
         new: Callable[[str, tuple[int, ...]], Parameter],
     ) -> None:
         self.timeline, self._foresees_flexible, self._new = timeline, foresees_flexible, new
+        self._is_divisible = is_divisible
         self._of_time: dict[Parameter, TimeLaw] = {}
         self._of_step: dict[Parameter, TimeLaw] = {}
         self.t = self._following("the time", lambda now: [now.t], ())
@@ -80,7 +82,7 @@ class Timing:
 
     def step(self) -> Expr:
         """The step as the user sees it."""
-        if self.is_flexible or not self.timeline.is_even:
+        if self.is_flexible or self._is_divisible or not self.timeline.is_even:
             return self.dt.symbol
         self.gave_number = True
         return self.timeline.dt

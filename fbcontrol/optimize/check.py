@@ -93,7 +93,9 @@ class _Line:
             with trial():
                 run = self.problem.evaluate(controls, self.base.plan)
             if isinstance(run, Evaluation) and not run.follows_plan:
-                raise RunError("The event comes in another step. Check at other controls.")
+                raise RunError(
+                    "An event or a contact comes in another step. Check at other controls."
+                )
             self._runs[t] = run
         return self._runs[t]
 

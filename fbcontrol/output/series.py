@@ -31,7 +31,7 @@ def filmed(problem: Problem, controls: Controls, folder: Path, run: str) -> Simu
             controls, lambda k, own, flat: filmed(own, flat, folder, run_of_scenario(run, k))
         )
     times = problem.times
-    if times is None or problem.has_events:
+    if times is None or problem.has_events or (problem.remesh and problem.remesh.changes_topology):
         times = problem.simulate(controls).times
     return problem.simulate(controls, Series(folder, run, times))
 

@@ -28,7 +28,12 @@ class Coordinates:
     @property
     def weight(self) -> Expr:
         """That of every integral."""
-        return self.m.x[0] if self.is_round else 1
+        return self.m.radius() if self.is_round else 1
+
+    @property
+    def volume(self) -> Expr:
+        """The weight that gives a true volume."""
+        return 2 * np.pi * self.weight if self.is_round else 1
 
     def hoop(self, v: Expr) -> Expr:
         """The rate at which a velocity stretches a ring."""

@@ -107,6 +107,9 @@ def free_surface_flow(
         [*flow.unknowns, *(own.field for own in carried)],
         [*bcs, *(condition for own in carried for condition in own.conditions(m))],
     )
+    density = flow.blend([coefficient(m, fluid.density) for fluid in fluids])
+    for k in range(axisymmetric, m.domain.dim) if inertia else ():
+        m.conserve(f"momentum {k}", density * u[k] * space.volume * m.dx(degree=flow.degree), u[k])
     for surface in surfaces:
         limit_by_surface(m, u, surface, fluids, g, inertia)
     for inflow in of_kind(boundaries, Inflow):

@@ -70,7 +70,7 @@ def gibbs_thomson(
     """
     side, ds, dim = surface.side, surface.measure, m.domain.dim
     nu, z = m.field("front normal", ("Lagrange", m.domain.degree, (dim,)), on=surface.region)
-    bcs = [m.slip(nu, sliding)] if m.domain.count(m.domain.facets(sliding)) else []
+    bcs = [m.slip(nu, sliding)] if m.domain.is_boundary(sliding) else []
 
     s, r = ufl.TestFunction(V.function_space), space.weight
     curvature = space.surface_div(s * nu)

@@ -146,7 +146,8 @@ def _liquid(domain: Domain, fluid: Fluid, solid: Region) -> Region:
     apart = [
         name
         for name in domain.subdomains
-        if not domain.count(np.intersect1d(domain.cells(name), domain.cells(solid)))
+        if name not in joined([solid])  # Which may have vanished.
+        and not domain.count(np.intersect1d(domain.cells(name), domain.cells(solid)))
     ]
     on = (apart[0] if len(apart) == 1 else apart) if fluid.on is None else fluid.on
     if domain.count(np.setxor1d(cells, np.intersect1d(owned, domain.cells(on)))):

@@ -21,6 +21,7 @@ from fbcontrol.physics.fluids import (
     of_kind,
     region_of,
 )
+from fbcontrol.physics.pieces import Piece, pieces_of
 from fbcontrol.physics.rigid import free_motions
 from fbcontrol.physics.terms import coefficient, is_zero, joined, vector
 
@@ -63,6 +64,7 @@ class Momentum:
             self.pressures.append(reduced + coefficient(m, fluid.density) * dot(gravity, m.x))
             self.unknowns.append(reduced)
             self._tests.append(q)
+        self._pieces = pieces_of(m, self._on)
         self._means = self._open_means(inertia)
 
     def blend(self, values: Sequence[Expr]) -> Expr:
@@ -117,9 +119,11 @@ class Momentum:
 
     def watch_balance(self, remedy: str) -> None:
         """In a closed vessel, a uniform source takes up what the boundaries leave over. Say so."""
-        if not self._is_closed():
-            return
-        m, u, dx = self._m, self.u, self._m.dx(self._on, degree=self.degree)
+        for piece in filter(self._is_closed, self._pieces):
+            self._watch_balance(piece, remedy)
+
+    def _watch_balance(self, piece: Piece, remedy: str) -> None:
+        m, u, dx = self._m, piece.share * self.u, self._m.dx(self._on, degree=self.degree)
         crossing = [
             side(abs(dot(u, m.n))) * self._space.weight * ds(degree=4)
             for boundary in self._boundaries
@@ -160,14 +164,25 @@ class Momentum:
         return terms
 
     def _open_means(self, inertia: bool) -> ufl.Form:
-        """What the equations leave open is given a mean of zero."""
-        m, boundaries = self._m, self._boundaries
-        means = [(self.blend(self.pressures), self.blend(self._tests))] if self._is_closed() else []
-        if not inertia and not any(map(_holds, boundaries)):
-            walls = region_of(b for b in boundaries if isinstance(b, Wall | TakeUp))
-            motions = free_motions(m, walls, self._space.is_round)
-            means += [(dot(self.u, r), dot(self.v, r)) for r in motions]
+        """What the equations leave open in each piece of the fluid is given a mean of zero."""
+        m, means = self._m, []
+        for piece in self._pieces:
+            if self._is_closed(piece):
+                means.append(
+                    (
+                        piece.share * self.blend(self.pressures),
+                        piece.share * self.blend(self._tests),
+                    )
+                )
+            if not inertia and not piece.touches(region_of(filter(_holds, self._boundaries))):
+                walls = region_of(b for b in self._boundaries if isinstance(b, Wall | TakeUp))
+                motions = [
+                    piece.share * r for r in free_motions(piece, walls, self._space.is_round)
+                ]
+                means += [(dot(self.u, r), dot(self.v, r)) for r in motions]
         if not means:
+            if m.changes_topology:  # A later mesh may need it, and all have the same fields.
+                m.field("flow multiplier", ("Real", 0, (1,)), initial=0)
             return ufl.Form([])
         multiplier, test = m.field("flow multiplier", ("Real", 0, (len(means),)))
         self.unknowns.append(multiplier)
@@ -175,10 +190,11 @@ class Momentum:
         work = dot(values, test) + dot(multiplier, variations)
         return work * self._space.weight * m.dx(self._on, degree=self.degree)
 
-    def _is_closed(self) -> bool:
+    def _is_closed(self, piece: Piece) -> bool:
         """Whether no outer boundary sets the level of the pressure."""
-        loaded = [b for b in self._boundaries if isinstance(b, Surface | Opening)]
-        return all(self._m.domain.is_interface(boundary.on) for boundary in loaded)
+        return not piece.touches(
+            region_of(b for b in self._boundaries if isinstance(b, Surface | Opening))
+        )
 
     def _traction(self, on: Boundary) -> ufl.Form:
         """What the stress on one boundary adds to the residual."""

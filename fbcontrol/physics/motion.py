@@ -23,6 +23,12 @@ _MEMBRANE = 30.0
 _SLACK = 1e-3
 """How much it counts, beside that, for a boundary to move at all."""
 
+_REACH = 20.0
+"""Where the topology may change: the facets over which a stretch is evened out."""
+
+_SLIDING = {1: 2.0, 2: 4.0}
+"""By the degree of the cells: the steps that a node must take to slide past a facet."""
+
 
 @dataclass(frozen=True)
 class _Rules:
@@ -44,12 +50,22 @@ class MeshEquation:
         domain, degree = m.domain, m.domain.degree
         self.w, z = m.field("w", ("Lagrange", degree, (domain.dim,)))
         self._bulk, self._on_front = _bulk(m, self.w, z, method), []
-        if domain.count(domain.facets(rules.free)):
+        if domain.is_boundary(rules.free):
             self._on_front.append(m.field("mesh force", ("Lagrange", degree), on=rules.free)[0])
             if domain.dim > 1 and has_type(rules.velocity, ufl.classes.Derivative):
                 self._on_front.append(m.field("mesh speed", ("Lagrange", degree), on=rules.free)[0])
         self._size = fem.Constant(m.mesh, domain.volume() ** (1 / domain.dim))
         self.unknowns = [self.w, *self._on_front]
+        if m.changes_topology and domain.dim == 2:
+            self._limit_sliding()
+
+    def _limit_sliding(self) -> None:
+        """Nodes slide fast through the small cells of a new neck, and carry its shape along."""
+        m, rules = self._m, self._rules
+        for _, side in m.facet_measures(rules.free)[:1]:
+            along = side(tangential(m)) * (self.w - rules.velocity)
+            rate = _SLIDING[m.domain.degree] * ufl.sqrt(dot(along, along)) / side(_width(m))
+            m.limit_step(rate, "the sliding of the nodes", rules.free)
 
     @cached_property
     def residual(self) -> ufl.Form:
@@ -100,18 +116,20 @@ class MeshEquation:
     ) -> ufl.Form:
         """The work of stretching facets. `slack` holds the motions that stretch none."""
         m, z = self._m, _test(w)
-        if m.domain.dim == 1 or not m.domain.count(m.domain.facets(on)):
+        if m.domain.dim == 1 or not m.domain.is_boundary(on):
             return ufl.Form([])
         work = self._size * inner(_stretch(m, w), _stretch(m, z)) + slack / self._size * dot(w, z)
+        if m.changes_topology:  # Or the nodes of a small piece would spin at the least cause.
+            work += self._size * dot(w, z) / (_REACH * _width(m)) ** 2
         degree = 3 * m.domain.degree + 1
         return sum(weight * side(work) * ds(degree=degree) for ds, side in m.facet_measures(on))
 
     def _conditions(self, w: fem.Function) -> list[Condition]:
         m, rules, domain = self._m, self._rules, self._m.domain
-        bcs = [m.slip(w, rules.sliding)] if domain.count(domain.facets(rules.sliding)) else []
-        if domain.count(domain.facets(rules.moving)):
+        bcs = [m.slip(w, rules.sliding)] if domain.is_boundary(rules.sliding) else []
+        if domain.is_boundary(rules.moving):
             bcs.append(m.slip(w, rules.moving, velocity=rules.velocity))
-        if domain.count(domain.facets(rules.fixed)):
+        if domain.is_boundary(rules.fixed):
             bcs += [m.dirichlet(unknown, 0, rules.fixed) for unknown in (w, *self._on_front[:1])]
         return bcs
 
@@ -170,6 +188,8 @@ def mesh_equation(
 ) -> MeshEquation:
     """The equation that `mesh_velocity` solves, to be coupled with others for implicit motion."""
     domain = m.domain
+    if m.changes_topology and sliding is not None and "axis" in domain.boundaries:
+        sliding = joined([sliding, "axis"])  # A front that reaches the axis gives it this name.
     _check_boundaries(domain, free, moving, sliding, fixed)
     if getattr(velocity, "ufl_shape", None) != (domain.dim,):
         raise InputError(
@@ -177,6 +197,10 @@ def mesh_equation(
             "Multiply a normal speed by m.n, or by m.n('+') on an interface."
         )
     return MeshEquation(m, _Rules(velocity, free, sliding, fixed, moving, weight), method)
+
+
+def _width(m: Model) -> Expr:
+    return abs(ufl.classes.FacetJacobianDeterminant(m.mesh))
 
 
 def _test(field: fem.Function) -> Expr:
@@ -188,7 +212,7 @@ def _check_boundaries(
 ) -> None:
     front, walls = domain.facets(free), np.union1d(domain.facets(sliding), domain.facets(fixed))
     walls = np.union1d(walls, domain.facets(moving))
-    if free is None or not domain.count(front) + domain.count(domain.facets(moving)):
+    if free is None or not (domain.is_boundary(free) or domain.is_boundary(moving)):
         raise InputError("The mesh motion needs a free boundary. Give free= the name of a group.")
     if domain.count(np.intersect1d(front, walls)):
         raise InputError(f"The free boundary {free!r} is also given as sliding or fixed.")

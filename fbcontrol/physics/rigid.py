@@ -6,22 +6,25 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fbcontrol import Domain, Expr, Model, Region
+from fbcontrol import Domain, Expr, Region
+from fbcontrol.physics.pieces import Piece
 
 _FREE = 1e-8
 """A motion of unit size is free if its mean square normal velocity on the walls is below this."""
 
 
-def free_motions(m: Model, walls: Region, axisymmetric: bool = False) -> list[Expr]:
-    """A basis of the rigid velocity fields that are tangential to all of `walls`."""
-    domain = m.domain
-    outline = domain.boundary_points()
+def free_motions(piece: Piece, walls: Region, axisymmetric: bool = False) -> list[Expr]:
+    """A basis of the rigid velocity fields of a piece that are tangential to all of `walls`."""
+    m, domain = piece.m, piece.m.domain
+    outline = np.vstack(
+        domain.comm.allgather(domain.points[domain.facet_vertices(piece.outer).ravel()])
+    )
     centre, size = outline.mean(axis=0), np.ptp(outline, axis=0).max()
     generators = _generators(domain.dim)[slice(1, 2) if axisymmetric else slice(None)]
     generators[:, :, 0] -= generators[:, :, 1:] @ centre / size
     generators[:, :, 1:] /= size
 
-    midpoints, normals = _midpoints_and_normals(domain, walls)
+    midpoints, normals = _midpoints_and_normals(domain, piece.facets(walls))
     leaks = np.einsum("kij,fj,fi->fk", generators, np.insert(midpoints, 0, 1, axis=1), normals)
     squares, mixtures = np.linalg.eigh(domain.comm.allreduce(leaks.T @ leaks))
     free = mixtures.T[squares <= _FREE * domain.comm.allreduce(len(leaks))]
@@ -38,7 +41,7 @@ def _generators(dim: int) -> np.ndarray:
     return matrices[:, 1:]
 
 
-def _midpoints_and_normals(domain: Domain, walls: Region) -> tuple[np.ndarray, np.ndarray]:
-    vertices = domain.points[domain.facet_vertices(domain.facets(walls))]
+def _midpoints_and_normals(domain: Domain, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    vertices = domain.points[domain.facet_vertices(facets)]
     midpoints = vertices.mean(axis=1)
     return midpoints, np.linalg.svd(vertices - midpoints[:, None])[2][:, -1]

@@ -165,6 +165,12 @@ def stefan(
     conduct(m.ddt(T), flow)
     if is_flat:
         solve_for_speed(m.ddt(T))
+    if len(steady) == len(phases):
+        m.conserve_volume()
+    else:
+        melted = 1 - phases[0][1] if len(phases) == 2 else 1 if material.liquid else -1
+        held = coefficient(m, material.density) * coefficient(m, material.latent_heat) * melted
+        m.conserve("heat", (capacity * excess + held) * space.volume * dx, T)
     limit_by_front(m, excess, k, latent, surface, [share for _, share in phases])
     return V
 

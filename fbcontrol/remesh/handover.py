@@ -3,8 +3,9 @@
 Rank 0 does the work on the gathered mesh. The weights are fixed when the remesh is planned.
 """
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from fbcontrol.domain import quality
 from fbcontrol.domain.distribution import Partition
 from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.domain.spaces import Component, Space
-from fbcontrol.errors import on_root
+from fbcontrol.errors import from_root, on_root
 from fbcontrol.files.mesh_data import MeshData
-from fbcontrol.remesh.maps import Block, DofMap
+from fbcontrol.remesh.maps import Block, DofMap, LowRank
 from fbcontrol.remesh.mesher import remesh
+from fbcontrol.remesh.surgery import Change, Healed, Operation
 from fbcontrol.remesh.transfer import Transfer
 
 
@@ -33,8 +35,11 @@ class Handover:
     def __init__(self, old: Domain, new: Domain, before: MeshData | None = None) -> None:
         self._old, self.new = old, new
         self._meshes = before or old.gather(), new.gather()
-        self._transfer: Any = on_root(old.comm, lambda: Transfer(*self._meshes))
+        self._transfer: Any = on_root(old.comm, self._make_transfer)
         self._maps: dict[tuple[Space, str, bool], DofMap] = {}
+
+    def _make_transfer(self) -> Transfer:
+        return Transfer(*self._meshes)
 
     @cached_property
     def weights(self) -> Any:
@@ -62,11 +67,11 @@ class Handover:
     def _blocks(
         self, old: Space, new: Space, region: Region | None, conservative: bool
     ) -> list[Block]:
-        cells = None
-        if region is not None and self._old.is_subdomain(region):
+        if len(old.components) != len(new.components):  # Numbers for each piece start afresh.
+            return []
+        cells, on_boundary = None, region is not None and not self._old.is_subdomain(region)
+        if region is not None and not on_boundary:
             cells = tuple(domain.gather_subdomain(region) for domain in (self._old, self.new))
-        elif region is not None:
-            conservative = False
         gathered = [
             (before.element, _gathered(old, before), _gathered(new, after))
             for before, after in zip(old.components, new.components, strict=True)
@@ -82,7 +87,12 @@ class Handover:
             key = element, before.tobytes(), after.tobytes()
             if key not in operators:
                 operators[key] = self._transfer.field(
-                    element.basix_element, before, after, conservative, cells=cells
+                    element.basix_element,
+                    before,
+                    after,
+                    conservative and not on_boundary,
+                    cells=cells,
+                    on_boundary=on_boundary,
                 )
             return Block(read, written, operators[key])
 
@@ -99,12 +109,62 @@ class Renewal(Handover):
     """
 
     def __init__(self, old: Domain, sizes: Floats) -> None:
-        before = old.gather()
-        self.data, self.partition = on_root(old.comm, lambda: remesh(before, sizes)), Partition()
+        before, self.partition = old.gather(), Partition()
+        self.data = on_root(old.comm, lambda: self._mesh(before, sizes))
         super().__init__(old, Domain.from_data(self.data, old.comm, self.partition), before)
         self.sizes = sizes
         if self.weights is not None:
             self.sizes = np.clip(self.weights @ sizes, sizes.min(), sizes.max())
+
+    def _mesh(self, before: MeshData, sizes: Floats) -> MeshData:
+        return remesh(before, sizes)
+
+
+class Healing(Renewal):
+    """Meshes a domain anew as an operation leaves it.
+
+    Attributes:
+        changes: What was done.
+        wound: See `Healed`. It is on rank 0, if anything was done.
+    """
+
+    def __init__(self, old: Domain, sizes: Floats, operation: Operation | None) -> None:
+        """`operation` is needed on rank 0 alone."""
+        self._operation, self._healed = operation, cast(Healed, None)
+        self._kinds = old.kinds()
+        super().__init__(old, sizes)
+        self.changes: list[Change] = from_root(old.comm, lambda: self._healed.changes)
+        self.wound = self._healed.wound if self._healed and self.changes else None
+
+    def _mesh(self, before: MeshData, sizes: Floats) -> MeshData:
+        assert self._operation is not None and self._operation.heal is not None
+        self._healed = self._operation.heal(sizes)
+        mesh = self._healed.mesh
+        named = {n: own for n, own in mesh.boundaries.items() if n in self._kinds or len(own)}
+        return replace(mesh, boundaries=named, kinds=self._kinds)
+
+    def _make_transfer(self) -> Transfer:
+        before, after = self._meshes
+        return Transfer(before, replace(after, points=self._healed.bare), is_cut=True)
+
+    @cached_property
+    def weights(self) -> Any:
+        """On rank 0, the matrix that takes values at the old nodes to the new ones."""
+        return self._healed and self._healed.weights
+
+    def positions(self, old: Space, new: Space) -> DofMap:
+        """The map that puts the nodes in their places, and lets them follow any displacement."""
+        linear, healed = super().positions(old, new), self._healed
+        if healed is None:
+            return linear
+        read = np.column_stack([block.old for block in linear.blocks]).ravel()
+        written = np.column_stack([block.new for block in linear.blocks]).ravel()
+        spreads, gauges = healed.spreads, healed.gauges
+        retreat = LowRank(spreads.reshape(-1, len(written)), gauges.reshape(-1, len(read)))
+        linear = replace(linear, blocks=[*linear.blocks, Block(read, written, retreat)])
+        before, after = np.empty(len(read)), np.empty(len(written))
+        before[read], after[written] = self._meshes[0].points.ravel(), healed.mesh.points.ravel()
+        return replace(linear, offset=after - linear.apply(before))
 
 
 def _map(blocks: list[Block], old: Space, new: Space, region: Region | None) -> DofMap:

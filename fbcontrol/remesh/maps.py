@@ -21,18 +21,39 @@ class Block:
 
 
 @dataclass(frozen=True)
+class LowRank:
+    """The operator leftᵀ right."""
+
+    left: Floats
+    right: Floats
+
+    def __matmul__(self, u: Floats) -> Floats:
+        return (self.right @ u) @ self.left
+
+    def __rmatmul__(self, v: Floats) -> Floats:
+        return (self.left @ v) @ self.right
+
+    __array_ufunc__ = None  # So that an array leaves `v @ operator` to this class.
+
+
+@dataclass(frozen=True)
 class DofMap:
-    """A map from all `old_size` dofs of one space to those in `mask` of another."""
+    """A map from all `old_size` dofs of one space to those in `mask` of another.
+
+    Attributes:
+        offset: What is added to values, but not to their changes.
+    """
 
     blocks: list[Block]
     old_size: int
     mask: Mask
+    offset: Floats | float = 0.0
 
     def apply(self, whole: Floats) -> Floats:
-        """The new values."""
+        """The linear part."""
         result = np.zeros(len(self.mask))
         for block in self.blocks:
-            result[block.new] = block.operator @ whole[block.old]
+            result[block.new] += block.operator @ whole[block.old]
         return result * self.mask
 
     def matrix(self) -> Any:
@@ -48,13 +69,18 @@ class DofMap:
         """The transpose of `apply`."""
         whole, result = whole * self.mask, np.zeros(self.old_size)
         for block in self.blocks:
-            result[block.old] = whole[block.new] @ block.operator
+            result[block.old] += whole[block.new] @ block.operator
         return result
 
 
 def push(maps: Iterable[DofMap], old: Space, new: Space, values: Floats) -> Floats:
     """Carry values through some maps in turn. The result has its ghosts."""
     return new.shared(_through((m.apply for m in maps), old, new, values))
+
+
+def carry(dofs: DofMap, old: Space, new: Space, values: Floats) -> Floats:
+    """`push` through one map, with its offset."""
+    return new.shared(_through([lambda whole: dofs.apply(whole) + dofs.offset], old, new, values))
 
 
 def pull(maps: Iterable[DofMap], old: Space, new: Space, parts: Floats) -> Floats:

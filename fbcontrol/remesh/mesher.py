@@ -1,6 +1,6 @@
 """Make a new mesh of the domain that a deformed mesh covers."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,6 +22,7 @@ from fbcontrol.remesh.skeleton import (
     faces,
     find_skeleton,
     match_rows,
+    memberships,
     number_rows,
 )
 from fbcontrol.remesh.surfaces import adapt_surfaces
@@ -32,6 +33,20 @@ _ATTEMPTS = 4
 _PER_CUBE = {2: 2.3, 3: 8.5}  # Regular cells in a cube of their size.
 _BYTES_PER_CELL = 4000
 _GROWTH = 0.35  # Of the size, per distance from a place that needs small cells.
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is to be meshed.
+
+    Attributes:
+        inside: Whether each of the skeleton's parts lies in each named subdomain.
+        volumes: Those of the parts.
+    """
+
+    skeleton: Skeleton
+    inside: np.ndarray
+    volumes: Floats
 
 
 def require_remeshable(cell_type: str, degree: int) -> None:
@@ -54,6 +69,12 @@ def require_room(volume: float | Floats, size: Floats, dim: int) -> None:
         )
 
 
+def require_room_for(mesh: MeshData, sizes: Floats) -> None:
+    """The same for the domain of a mesh, with sizes at its nodes."""
+    own = volumes(mesh.points, mesh.cells, mesh.cell_type, mesh.degree)
+    require_room(own, sizes[mesh.cells].mean(axis=1), mesh.points.shape[1])
+
+
 def remesh(mesh: MeshData, sizes: Floats) -> MeshData:
     """A well-shaped mesh of the same domain, with the same named groups, corners and sharp edges.
 
@@ -71,16 +92,20 @@ def remesh(mesh: MeshData, sizes: Floats) -> MeshData:
     require_remeshable(mesh.cell_type, mesh.degree)
     if not (np.isfinite(mesh.points).all() and np.isfinite(sizes).all() and (sizes > 0).all()):
         raise RunError("Remeshing needs finite positions and positive, finite sizes.")
-    old_volumes = volumes(mesh.points, mesh.cells, mesh.cell_type, mesh.degree)
-    require_room(old_volumes, sizes[mesh.cells].mean(axis=1), mesh.points.shape[1])
+    require_room_for(mesh, sizes)
     skeleton, parts = find_skeleton(mesh)
     if (place := find_crossing(mesh.points, skeleton.vertices)) is not None:
         raise RunError(f"Remeshing failed: the boundary runs into itself at {position(place)}.")
+    inside = memberships(mesh, list(mesh.subdomains))[np.unique(parts, return_index=True)[1], 1:]
+    return mesh_layout(Layout(skeleton, inside, _part_volumes(mesh, parts)), mesh, sizes)
 
+
+def mesh_layout(layout: Layout, mesh: MeshData, sizes: Floats) -> MeshData:
+    """Mesh a layout like `mesh`, which has the skeleton's points, and cells that cover it."""
     best, best_quality, cause = None, 0.0, "a new cell is folded"
     for _ in range(_ATTEMPTS):
         try:
-            new = _attempt(mesh, skeleton, parts, sizes)
+            new = _attempt(mesh, layout, sizes)
         except RunError as error:
             cause, sizes = str(error), 0.8 * sizes
             continue
@@ -91,16 +116,15 @@ def remesh(mesh: MeshData, sizes: Floats) -> MeshData:
         if not poor.any():
             break
         centres = new.points[new.cells[poor]].mean(axis=1)
-        sizes = _limit(sizes, mesh.points, centres, 0.6 * size[poor])
+        sizes = limited(sizes, mesh.points, centres, 0.6 * size[poor])
     if best is None:
         raise RunError(f"Remeshing failed: {cause}. Remesh sooner, or use a finer mesh.")
     return best
 
 
-def _attempt(mesh: MeshData, old: Skeleton, old_parts: Indices, sizes: Floats) -> MeshData:
-    dim = mesh.points.shape[1]
-    old_volumes = _part_volumes(mesh, old_parts)
-    limits = 0.9 * _VOLUME_TOLERANCE * old_volumes
+def _attempt(mesh: MeshData, layout: Layout, sizes: Floats) -> MeshData:
+    dim, old = mesh.points.shape[1], layout.skeleton
+    limits = 0.9 * _VOLUME_TOLERANCE * layout.volumes
     if dim == 2:
         # Edges that cannot be merged stay short, and their neighbours are then graded to match.
         trial = adapt_curves(old, sizes, Budget(limits))
@@ -126,12 +150,11 @@ def _attempt(mesh: MeshData, old: Skeleton, old_parts: Indices, sizes: Floats) -
         points = np.vstack([points, middles])
 
     subdomains: dict[str, Indices] = {
-        name: np.flatnonzero(np.isin(parts, old_parts[rows]))
-        for name, rows in mesh.subdomains.items()
+        name: np.flatnonzero(layout.inside[parts, k]) for k, name in enumerate(mesh.subdomains)
     }
     boundaries = {name: facets[skeleton.names[:, k]] for k, name in enumerate(mesh.boundaries)}
     new = replace(mesh, points=points, cells=cells, subdomains=subdomains, boundaries=boundaries)
-    if np.abs(_part_volumes(new, parts) / old_volumes - 1).max() >= _VOLUME_TOLERANCE:
+    if np.abs(_part_volumes(new, parts) / layout.volumes - 1).max() >= _VOLUME_TOLERANCE:
         raise RunError("the volume would change, as it does when the mesh is tangled")
     return new
 
@@ -163,10 +186,10 @@ def _graded(sizes: Floats, mesh: MeshData, skeleton: Skeleton, ratio: float) -> 
     """Sizes that are, next to a facet, at most `ratio` times the facet's own."""
     corners = skeleton.points[skeleton.vertices]
     lengths = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).mean(axis=1)
-    return _limit(sizes, mesh.points, corners.mean(axis=1), ratio * lengths)
+    return limited(sizes, mesh.points, corners.mean(axis=1), ratio * lengths)
 
 
-def _limit(sizes: Floats, points: Floats, places: Floats, limits: Floats) -> Floats:
+def limited(sizes: Floats, points: Floats, places: Floats, limits: Floats) -> Floats:
     """Lower the sizes to the limits at some places, and to gradually more away from them."""
     # The distance to a place, lifted by its limit, is hypot(limit, growth * distance).
     tree = KDTree(np.column_stack([_GROWTH * places, limits]))

@@ -17,6 +17,7 @@ from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.remesh.skeleton import find_faces, memberships, number_rows
 
 _ROUND_OFF = 1e-12
+_NEAR = 0.1  # After a cut, a field is extrapolated over no more than this share of a cell.
 
 
 class Transfer:
@@ -24,10 +25,12 @@ class Transfer:
 
     A point is looked for in the old cells of its own subdomains, and is extrapolated from the
     nearest if it lies in none. A dof on a boundary or interface reads only old dofs on the same.
+    If the new mesh `is_cut`, some of its points are far from their old region. Those take the
+    value of the nearest place in it.
     """
 
-    def __init__(self, old: MeshData, new: MeshData) -> None:
-        self._old, self._new = old, new
+    def __init__(self, old: MeshData, new: MeshData, is_cut: bool = False) -> None:
+        self._old, self._new, self._is_cut = old, new, is_cut
         self._dim = old.points.shape[1]
         self._geometry = lagrange(old.cell_type, old.degree)
         inside = [memberships(mesh, list(old.subdomains)) for mesh in (old, new)]
@@ -50,6 +53,7 @@ class Transfer:
         conservative: bool,
         *,
         cells: tuple[Indices, Indices] | None = None,
+        on_boundary: bool = False,
     ) -> "csr_array | Projection":
         """The map from the old dofs of a scalar field to the new ones, for use with `@`.
 
@@ -61,13 +65,16 @@ class Transfer:
                 only, and take the closest field in L² that has the same integral.
             cells: The old and the new cells of the subdomain that the field lives on. Other dofs
                 are not read, and become 0.
+            on_boundary: Whether it lives on a boundary, so that the dofs inside say nothing.
         """
         shape = int(new_dofs.max()) + 1, int(old_dofs.max()) + 1
         transfer = self
         if cells is not None:
+            if not len(cells[1]):
+                return csr_array(shape)
             transfer = self._restrict(*cells)
             old_dofs, new_dofs = old_dofs[cells[0]], new_dofs[cells[1]]
-        W, fixed = transfer._interpolation(element, old_dofs, new_dofs, shape)
+        W, fixed = transfer._interpolation(element, old_dofs, new_dofs, shape, on_boundary)
         free = np.setdiff1d(new_dofs, fixed)
         if not conservative or not len(free):
             return W
@@ -87,7 +94,7 @@ class Transfer:
         key = old_cells.tobytes(), new_cells.tobytes()
         if key not in self._restricted:
             meshes = _submesh(self._old, old_cells), _submesh(self._new, new_cells)
-            self._restricted[key] = Transfer(*meshes)
+            self._restricted[key] = Transfer(*meshes, self._is_cut)
         return self._restricted[key]
 
     def _map(self, mesh: MeshData, X: Floats) -> Floats:
@@ -116,7 +123,11 @@ class Transfer:
             rows, locator = self._locator(region)
             here = regions == region
             found = locator.find(nudged[here])
-            cells[here], old_X[here] = rows[found], locator.coordinates(found, x[here])
+            own = locator.coordinates(found, x[here])
+            if self._is_cut:
+                nearest = locator.nearest(found, x[here])
+                own = np.where(np.abs(own - nearest).max(axis=1)[:, None] > _NEAR, nearest, own)
+            cells[here], old_X[here] = rows[found], own
         self._located[key] = cells, old_X
         return cells, old_X
 
@@ -138,20 +149,32 @@ class Transfer:
         return boundaries
 
     def _interpolation(
-        self, element: FiniteElement, old_dofs: Indices, new_dofs: Indices, shape: tuple[int, int]
+        self,
+        element: FiniteElement,
+        old_dofs: Indices,
+        new_dofs: Indices,
+        shape: tuple[int, int],
+        on_boundary: bool = False,
     ) -> tuple[csr_array, Indices]:
         """The interpolation matrix, and the new dofs on boundaries and interfaces."""
         cells, X = self._locate(element.points)
         samples = _values(element, old_dofs[cells], X, shape[1])
         functionals = kron(eye_array(len(new_dofs)), csr_array(element.interpolation_matrix), "csr")
-        W, fixed = self._boundary_interpolation(element, old_dofs, new_dofs, shape)
+        reach = 1.0 if self._is_cut and not on_boundary else np.inf
+        W, fixed = self._boundary_interpolation(element, old_dofs, new_dofs, shape, reach)
         dofs, first = np.unique(new_dofs, return_index=True)
         inner = ~np.isin(dofs, fixed)
         return W + _scatter(dofs[inner], shape[0]) @ functionals[first[inner]] @ samples, fixed
 
     def _boundary_interpolation(
-        self, element: FiniteElement, old_dofs: Indices, new_dofs: Indices, shape: tuple[int, int]
+        self,
+        element: FiniteElement,
+        old_dofs: Indices,
+        new_dofs: Indices,
+        shape: tuple[int, int],
+        reach: float,
     ) -> tuple[csr_array, Indices]:
+        """For the dofs that have an old facet of their kind within so many of its sizes."""
         W, fixed = csr_array(shape), np.empty(0, dtype=int)
         local = np.array(element.entity_closure_dofs[self._dim - 1])
         if not local.size or self._dim == 1:
@@ -170,6 +193,8 @@ class Transfer:
 
         for old_rows, new_rows, locator in self._boundaries:
             dofs = np.setdiff1d(new_faces[new_rows], fixed)
+            if len(dofs) and reach < np.inf:
+                dofs = dofs[locator.is_near(new_x[dofs], reach)]
             if not len(dofs):
                 continue
             found = locator.find(new_x[dofs])

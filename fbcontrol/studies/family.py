@@ -2,7 +2,6 @@
 
 import gc
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 from numpy.typing import ArrayLike
@@ -59,10 +58,8 @@ class Family:
         self._require_room(halvings.space)
         domain, timeline = self._domain(halvings.space), self._timeline(halvings.time)
         assert domain is not None and timeline is not None
-        if rule := self.given.remesh:
-            size = rule.size and rule.size / 2**halvings.space
-            every = rule.every and max(round(rule.every * 2**halvings.time), 1)
-            rule = replace(rule, size=size, every=every)
+        rule = self.given.remesh
+        rule = rule and rule._scaled(0.5**halvings.space, 0.5**halvings.time)
         try:
             return self._make(domain, timeline, rule)
         except (ValueError, LookupError, RuntimeError, TypeError) as error:

@@ -21,7 +21,8 @@ _NONE = 2.0**-100
 """The weight of a cost that does not count. The weights of constraints are relative to it."""
 
 _PLAIN = (
-    "cost constraints fits volume min_quality remeshes times stopped warnings stale follows_plan"
+    "cost constraints fits volume min_quality remeshes events times stopped warnings stale "
+    "follows_plan"
 )
 
 type Each = Callable[[Callable[[str, Problem], Any], str], dict[str, Any]]

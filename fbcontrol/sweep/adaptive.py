@@ -49,8 +49,9 @@ class Stepper:
         self._error, self._is_settling = _AIM, False
         self.wanted = self._timing.timeline.dt
 
-    def choose(self, step: Tick, attempt: Attempt, stretch: float) -> Stride:
+    def choose(self, step: Tick, attempt: Attempt, stretch: float, longest: float) -> Stride:
         """Find a length for a step, and run it last. `stretch` is that of a free duration."""
+        self.wanted = min(self.wanted, longest)
         if step.step > _MOST:
             raise RunError(
                 f"{_MOST:,} adaptive steps have reached only t = {step.start:g}. Raise "
@@ -168,7 +169,9 @@ def _values(segment: Segment) -> Values:
 
 def _halved(tick: Tick) -> tuple[Tick, Tick]:
     first = tick.lasting(tick.length / 2)
-    return first, replace(tick, start=first.end, length=first.length, before=first.length)
+    return first, replace(
+        tick, start=first.end, length=first.length, before=first.length, mends=False
+    )
 
 
 def _skipped(timing: Timing, tick: Tick, stretch: float) -> float:

@@ -41,13 +41,14 @@ class Cautions:
         tick = pace.ticks[-1]
         dt = pace.stretch * tick.length
         growth, loss = float(changes.max()), float(changes.min())
-        if segment.program.timing.events:  # A layer that runs out loses most of itself in the end,
-            loss = 1.0  # however short the steps are.
+        # A layer that runs out loses most of itself in the end, however short the steps are.
+        if segment.program.timing.events or segment.program.has_surgery:
+            loss = 1.0
         if max(growth, 1 / loss) > _MOST_CHANGE:
             share = max(growth - 1, 1 - loss)
             text = f"at t = {t:.4g}, where a front crosses {share:.0%} of its own layer in one step"
             self._note("layer", dt, dt * (_FAIR_CHANGE - 1) / share, text)
-        if tick.step % _EVERY == 1:
+        if tick.step % _EVERY == 1 and not segment.program.has_surgery:  # Its steps are divided.
             for guard, rate in _values(segment, tick, of_step=True):
                 if rate * dt > 1:
                     self._note(guard.text, dt, 1 / rate, f"for {guard.text}, at t = {t:.4g}")
@@ -81,12 +82,20 @@ class Cautions:
                 f"The value of {events[pace.crossing.event]} jumps over its level at t = {t:.6g}, "
                 "so derivatives take that time as fixed. Stop on a value that changes smoothly."
             )
+        if pace.is_spent:
+            texts.append(f"Nothing is left of the mesh at t = {t:.6g}, so the run ends there.")
         if not pace.crossing and (missed := [str(event) for event in events if event.required]):
             texts.append(
                 f"{' or '.join(missed)} was never reached, so the run went on to its last time "
                 f"level, t = {t:g}. Let it run longer, or change the controls."
             )
         return texts
+
+
+def stable_step(segment: Segment, tick: Tick) -> float:
+    """The longest that the limits of `m.limit_step` allow after this one."""
+    rates = [rate for _, rate in _values(segment, tick, of_step=True) if rate > 0]
+    return 1 / max(rates) if rates else np.inf
 
 
 def _values(segment: Segment, tick: Tick, of_step: bool) -> Iterator[tuple[Guard, float]]:

@@ -62,6 +62,7 @@ class Outcome:
         volume: The final length, area or volume of the mesh.
         min_quality: The quality of the worst cell over the run: 1 is equilateral.
         remeshes: How often the mesh was replaced.
+        events: The changes of topology, in their order.
         times: The time levels.
         stopped: Whether an event ended the run.
         warnings: About steps that were too long, or an event that never came. A derivative adds
@@ -81,7 +82,7 @@ class Outcome:
         self.cost = float(self._totals.get(COST, [0.0])[0] + own)
         self.constraints = run.readings.observed("constraint") | space.rates(run.controls)
         self.volume, self.min_quality = run.volume, run.min_quality
-        self.remeshes = len(run.sizes()) - 1
+        self.remeshes, self.events = len(run.sizes()) - 1, run.events
         self.times = np.array([run.time(tick) for tick in run.pace.ticks[:-1]])
         self.stopped, self.warnings = run.pace.crossing is not None, run.cautions
         for text in self.warnings:
@@ -98,7 +99,7 @@ class Evaluation(Outcome):
         controls: The flat controls.
         plan: Its steps and remeshes. What is differentiated is the cost with this plan held.
         stale: Whether a held plan let the mesh or a step's error pass its limit, or was left.
-        follows_plan: False if an event came in another step than in the held plan.
+        follows_plan: False if an event or a contact came in another step than in the held plan.
     """
 
     def __init__(self, run: Run, space: ControlSpace, recorder: Recorder) -> None:

@@ -1,6 +1,6 @@
 """Finding the instant, within a step, at which an event ends the run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,22 +23,28 @@ class Crossing:
     entry: int
 
 
-def misses(segment: Segment) -> list[Floats]:
-    """How far the values of each event have to go, as the variables stand."""
-    events = segment.program.timing.events
-    return [e.misses(e.output.numbering.collect(e.output.variable.value)) for e in events]
+def misses(segment: Segment, shifts: Mapping[int, float]) -> list[Floats]:
+    """How far the values of each event have to go, as the variables stand, less any shift."""
+    return [
+        e.misses(e.output.numbering.collect(e.output.variable.value)) - shifts.get(k, 0.0)
+        for k, e in enumerate(segment.program.timing.events)
+    ]
 
 
 class Search:
     """Looks at one step. What it returns is the step that it ran last."""
 
-    def __init__(self, run: Callable[[Tick], Segment], before: list[Floats]) -> None:
+    def __init__(
+        self, run: Callable[[Tick], Segment], before: list[Floats], shifts: Mapping[int, float]
+    ) -> None:
         """`run` takes the step afresh, at any length. `before` are the misses at its start."""
         self._run, self._before = run, np.array([part.min() for part in before])
+        self._shifts = shifts
 
     def _left(self, segment: Segment) -> tuple[float, int, int]:
         """The share of its way that the nearest value has left, and which value that is."""
-        shares = [part / whole for part, whole in zip(misses(segment), self._before, strict=True)]
+        now = misses(segment, self._shifts)
+        shares = [part / whole for part, whole in zip(now, self._before, strict=True)]
         return min((float(part.min()), k, int(part.argmin())) for k, part in enumerate(shares))
 
     def within(self, tick: Tick, segment: Segment) -> Crossing | None:

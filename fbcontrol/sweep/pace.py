@@ -9,16 +9,13 @@ from fbcontrol.arrays import Floats
 from fbcontrol.errors import RunError
 from fbcontrol.model.timeline import Tick
 from fbcontrol.sweep.adaptive import Attempt, Stepper
+from fbcontrol.sweep.divider import Divider
 from fbcontrol.sweep.events import Crossing, Search, misses
 from fbcontrol.sweep.plan import Plan, Stride
 from fbcontrol.sweep.segment import Segment
 
 _WORN = 4.0
 """A held plan is stale once the error of a step is this many times the tolerance."""
-
-_JUMP = 100.0
-"""A given step that is longer than the last by more starts the scheme anew, since extrapolating
-from that one would magnify its errors."""
 
 _LONGEST, _LONG = 2.0, 1.25
 """A held plan's last step grows by up to the first factor to reach its event, and is stale beyond
@@ -39,6 +36,9 @@ class Pace:
         crossing: How an event has ended the run.
         stretch: The factor by which a free duration lengthens all steps.
         stale: Whether the steps of a held plan no longer suit.
+        longest: The limit, in real time, that changes of topology set on the next step.
+        is_spent: Whether the run ends because nothing is left of the mesh.
+        has_left: Whether it has left a held plan half way, as the topology took another course.
     """
 
     def __init__(self, first: Segment, plan: Plan, is_planning: bool, stretch: float) -> None:
@@ -49,19 +49,22 @@ class Pace:
         opening = Tick(0, "start", start - length, start, length or self._line.dt, before)
         self.ticks = [opening]
         self.crossing: Crossing | None = None
-        self.stale = False
+        self.stale = self.is_spent = self.has_left = False
+        self.longest, self._has_surgery = np.inf, first.program.has_surgery
+        self._divider = Divider(self._line) if self._has_surgery and self._lengths else None
         self._stepper: Stepper | None = None
         self._misses: list[Floats] = []
+        self._before: list[Floats] = []
 
     @property
     def is_over(self) -> bool:
         """Whether the last time level is reached."""
-        return self.crossing is not None or self.ticks[-1].end >= self._line.until
+        return self.crossing is not None or self.is_spent or self.ticks[-1].end >= self._line.until
 
     @property
     def is_open(self) -> bool:
         """Whether the number of steps is still unknown."""
-        may_change = self._line.levels is None and self.is_planning
+        may_change = self._has_surgery or (self._line.levels is None and self.is_planning)
         return not self.is_over and (may_change or bool(self._first.program.timing.events))
 
     @property
@@ -75,13 +78,25 @@ class Pace:
     def expected(self) -> int:
         """A guess at the final `count`, for the progress display."""
         last = self.ticks[-1]
+        if self._divider and self.is_planning and not self.is_over:
+            return last.step + int(np.sum(self._line.levels > last.end))
         if self.is_over or not (self._stepper and self.is_planning):
             return self.count
         return last.step + int(min(np.ceil((self._line.until - last.end) / last.length), 9999))
 
+    def time(self, tick: Tick) -> float:
+        """The real time at the end of a step."""
+        return tick.end + (self.stretch - 1) * (tick.end - self._line.start)
+
+    def rows(self, plan: Plan) -> list[int]:
+        """Once it has ended: the first of its steps that reaches each of a plan's levels."""
+        ends = [tick.end for tick in self.ticks[1 : self.count + 1]]
+        steps = np.searchsorted(ends, plan.levels()[1:-1]) + 1
+        return [*np.minimum(steps, self.count).tolist(), self.count]
+
     def begin(self) -> None:
         """Look at the state that step 0 has left."""
-        self._misses = misses(self._first)
+        self._misses = misses(self._first, {})
         for event, miss in zip(self._first.program.timing.events, self._misses, strict=True):
             if not miss.min() > 0:
                 value = event.level - event.sign * miss.min()
@@ -99,30 +114,63 @@ class Pace:
 
     def take(self, attempt: Attempt) -> None:
         """Run the next step, and as often as it takes. The last attempt is the one that counts."""
-        last, step = self.ticks[-1], len(self.ticks)
-        before = last.length if step > 1 else self._first.past_steps[0]
-        tick = Tick(step, "march", last.end, last.end, 0.0, before)
+        step = len(self.ticks)
         if self._stepper and self.plan.mesh_at(step) != self.plan.mesh_at(step - 1):
             self._stepper.forget()
-        if not self.is_planning:
-            stride = self.plan.strides[step - 1]
-            self._run(
-                stride, attempt, reaches=self.plan.stopped and stride is self.plan.strides[-1]
-            )
-        elif self._stepper:
-            stride = self._stepper.choose(tick, attempt, self.stretch)
-            self._look(stride.tick, attempt(), attempt)
-        else:
-            assert self._line.levels is not None
-            end, length = float(self._line.levels[step]), self._lengths[step - 1]
-            before = before if length <= _JUMP * before else 0.0
-            self._run(stride := Stride(Tick(step, "march", last.end, end, length, before)), attempt)
-        self.ticks.append(self.crossing.tick if self.crossing else stride.tick)
-        if self.is_planning:
-            self.plan.strides.append(stride)
+        stride = None if self.is_planning else self._follow(step, attempt)
+        if stride is None:
+            self.plan.strides.append(stride := self._plan(step, attempt))
             self.plan.stopped = self.crossing is not None
-        elif not self.is_over and step == len(self.plan.strides):
-            self.plan, self.is_planning = self.plan.reopened(), True
+        self.ticks.append(self.crossing.tick if self.crossing else stride.tick)
+        if not self.is_planning and not self.is_over and step == len(self.plan.strides):
+            self.plan, self.is_planning = self.plan.reopened(step, self.plan.mesh_at(step)), True
+
+    def leave(self, step: int) -> None:
+        """Plan for itself from here on. It keeps the steps so far, and the mesh of `step`."""
+        self.plan = self.plan.reopened(len(self.ticks) - 1, self.plan.mesh_at(step))
+        self.is_planning = self.has_left = True
+
+    def anticipate(self, time: float, attempt: Attempt) -> None:
+        """End the run with the last step, if an event is to come within this real time.
+
+        Surgery would make its value jump. So its level is taken for the value that it has now.
+        """
+        tick, plan = self.ticks[-1], self.plan
+        for k, (now, before) in enumerate(zip(self._misses, self._before, strict=False)):
+            if now.min() * self.stretch * tick.length <= (before.min() - now.min()) * time:
+                plan.shifts, plan.stopped = (
+                    plan.shifts | {k: plan.shifts.get(k, 0) + now.min()},
+                    True,
+                )
+                self.crossing = Crossing(replace(tick, is_cut=True), k, int(now.argmin()))
+                self.ticks[-1] = self.crossing.tick
+                attempt(self.crossing.tick)
+                return
+
+    def _follow(self, step: int, attempt: Attempt) -> Stride | None:
+        """Run a step of the held plan. None if that had to be left."""
+        stride, plan = self.plan.strides[step - 1], self.plan
+        try:
+            self._run(stride, attempt, reaches=plan.stopped and stride is plan.strides[-1])
+        except RunError:
+            if not self._has_surgery:
+                raise
+            self.leave(step)
+            return None
+        return stride
+
+    def _plan(self, step: int, attempt: Attempt) -> Stride:
+        last, mends = self.ticks[-1], bool(self.plan.changes_before(step))
+        before = last.length if step > 1 else self._first.past_steps[0]
+        tick = Tick(step, "march", last.end, last.end, 0.0, before * (not mends), mends=mends)
+        if chooser := self._stepper or self._divider:
+            stride = chooser.choose(tick, attempt, self.stretch, self.longest / self.stretch)
+            self._look(stride.tick, attempt(), attempt)
+            return stride
+        assert self._line.levels is not None
+        tick = replace(tick, end=float(self._line.levels[step]), length=self._lengths[step - 1])
+        self._run(stride := Stride(tick.restarted_if_far_longer()), attempt)
+        return stride
 
     def _run(self, stride: Stride, attempt: Attempt, reaches: bool = False) -> None:
         """Run a step of a given length. One that `reaches` grows if that gets it to an event."""
@@ -132,20 +180,21 @@ class Pace:
         except RunError as error:
             if not self._misses:
                 raise
-            self.crossing = Search(attempt, self._misses).before_failure(tick, error)
+            self.crossing = Search(attempt, self._misses, self.plan.shifts).before_failure(
+                tick, error
+            )
             return
         if self._stepper:
             self.stale |= self._stepper.judge(stride, segment) > _WORN
-        before = self._misses
         self._look(tick, segment, attempt)
         if reaches and not self.crossing and tick.end < self._line.until:
-            self._reach(tick, Search(attempt, before), attempt)
+            self._reach(tick, Search(attempt, self._before, self.plan.shifts), attempt)
 
     def _look(self, tick: Tick, segment: Segment, attempt: Attempt) -> None:
         """Look for an event in a step that has just been run."""
         if self._misses:
-            self.crossing = Search(attempt, self._misses).within(tick, segment)
-            self._misses = misses(segment)
+            self.crossing = Search(attempt, self._misses, self.plan.shifts).within(tick, segment)
+            self._before, self._misses = self._misses, misses(segment, self.plan.shifts)
 
     def _reach(self, tick: Tick, search: Search, attempt: Attempt) -> None:
         longer = tick.lasting(min(_LONGEST * tick.length, self._line.until - tick.start))

@@ -114,8 +114,11 @@ class Problem:
         first = twin(given)
         if origin:
             first.points[:] = origin.rest
+        is_trapezoid = time_rule == "trapezoid"
         setup = Setup(
-            Recipe(describe, line, SCHEMES[scheme], time_rule == "trapezoid"),
+            Recipe(
+                describe, line, SCHEMES[scheme], is_trapezoid, has_surgery=rule.changes_topology
+            ),
             first,
             first,
             origin,

@@ -43,8 +43,8 @@ class Readings:
     """The values of quantities, step by step.
 
     Attributes:
-        rows: The steps that a stepwise constraint lists, if not each once. A run that an event
-            ends in another step than its plan's still lists as many as that plan has.
+        rows: The steps that a stepwise constraint lists: those of its plan's levels, even if an
+            event has ended it in another step, or some of its steps have been divided.
         sampling: For the fits, once the run has ended.
     """
 

@@ -17,6 +17,7 @@ from fbcontrol.sweep.inputs import Values
 from fbcontrol.sweep.pace import Pace
 from fbcontrol.sweep.plan import Plan
 from fbcontrol.sweep.readings import Readings, Sampling
+from fbcontrol.sweep.renewals import Renewals, TopologyEvent
 from fbcontrol.sweep.segment import Packed, Segment, Sizes
 from fbcontrol.sweep.segments import Segments
 from fbcontrol.sweep.stages import FORWARD, TANGENT, Stage, assign
@@ -26,9 +27,6 @@ type Progress = Callable[[str, int, int], None]
 """Told the name of a sweep, the steps done, and the steps in all."""
 
 _FIRST_SHAPE = "Make the move in m.at_start smaller or smoother."
-
-_SLACK = 1.25
-"""A held plan is stale once the mesh passes a threshold by this factor."""
 
 
 @dataclass(frozen=True)
@@ -73,12 +71,13 @@ class Run:
         self.controls, self.values, self.progress, self.held = controls, values, progress, plan
         self.pace = Pace(self.first, plan or segments.new_plan(), plan is None, self._stretch())
         self._observer, self._cautions = observer, Cautions()
+        self._renewals = Renewals(segments, self.pace, self._cautions, keeps=observer is None)
         self.observes = observes or observer is not None
         self.readings, self.changes = Readings(), Readings()
         self.direction: Floats | None = None
         self._dots: Packed = []
         self._health: Health = self.first.health
-        self.min_quality, self.volume, self._is_worn = self._health.quality, np.nan, False
+        self.min_quality, self.volume = self._health.quality, np.nan
         self._measured = self._differentiated = -1
         self.magnitudes = np.zeros(len(self.first.state))
 
@@ -96,25 +95,30 @@ class Run:
 
     @property
     def follows_plan(self) -> bool:
-        """Whether it has the steps of a held plan. An event can come in another step."""
+        """Whether it has the steps of a held plan. An event or a contact can come in another."""
         if (held := self.held) is None:
             return True
-        return (len(held.strides), held.stopped) == (self.pace.count, bool(self.pace.crossing))
+        own = self.pace.count, bool(self.pace.crossing)
+        return not self.pace.has_left and (len(held.strides), held.stopped) == own
 
     @property
     def stale(self) -> bool:
         """Whether a held plan no longer suits."""
-        return self._is_worn or self.pace.stale or not self.follows_plan
+        return self._renewals.is_worn or self.pace.stale or not self.follows_plan
 
     @property
     def cautions(self) -> list[str]:
         """What the user is to be warned of, once the run has ended."""
         return self._cautions.texts(self.pace, self.first, self.time(self.pace.ticks[-1]))
 
+    @property
+    def events(self) -> list[TopologyEvent]:
+        """The changes of topology, once the run has ended."""
+        return self._renewals.events(self.readings)
+
     def time(self, tick: Tick) -> float:
         """The time at the end of a step."""
-        start = self.setup.recipe.timeline.start
-        return tick.end + (self.pace.stretch - 1) * (tick.end - start)
+        return self.pace.time(tick)
 
     def steps(self) -> Iterator[int]:
         """The numbers of all steps, each once the one before has been taken."""
@@ -205,12 +209,14 @@ class Run:
         before = self._health
 
         def attempt(*ticks: Tick, shake: bool = False) -> Segment:
+            self.segments.extend(self.plan)
             if ticks:
                 self.load(step, start.shaken() if shake else start)
             segment = self.segment(step)
             for tick in ticks:
                 stages = self._stages(tick, FORWARD, enters=tick is ticks[0])
                 frames[:] = Step(stages).forward(tick, partial(self._inspect, segment, tick))
+                self._renewals.inspect(segment, tick)
             return segment
 
         if step == 0:
@@ -224,8 +230,10 @@ class Run:
             self.segments.extend(self.plan)
             self._cautions.watch(self.segment(step), pace.ticks[step], self.time(pace.ticks[step]))
             if self.setup.recipe.timeline.levels is not None:
-                changes = self._health.layers / before.layers
+                changes = (self._health.layers + 1e-300) / (before.layers + 1e-300)
                 self._cautions.look(pace, self.segment(step), changes, self.time(pace.ticks[step]))
+        if pace.ticks[step].phase != "end":
+            self._renewals.survey(self.segment(step), step, attempt)
         self._finish(self.segment(step), pace.ticks[step])
         return frames
 
@@ -249,30 +257,10 @@ class Run:
             if fits := [*self.first.program.fits.values()]:
                 levels = np.array([own.end for own in self.pace.ticks[:-1]])
                 self.readings.sampling = Sampling(fits, levels, self.setup.recipe.order)
-            if self.held and not self.follows_plan:
-                steps = range(1, len(self.held.strides))
-                self.readings.rows = [*(min(step, tick.level) for step in steps), tick.level]
+            self.readings.rows = self.pace.rows(self.held or self.plan)
         elif not self.pace.is_over:
-            self._consider_remeshing(segment, tick.step)
+            self._renewals.renew(segment, tick.step, self._health)
         self.report("forward", tick.step)
-
-    def _consider_remeshing(self, segment: Segment, step: int) -> None:
-        rule, origin = self.setup.remeshing, self.setup.origin
-        if rule is None or not (age := step + (origin.age if origin else 0)):
-            return
-        is_remeshed = segment is not self.first or (origin and origin.cell_sizes is not None)
-        fresh = segment.watch.initial if is_remeshed else None
-        if not self.pace.is_planning:
-            planned = self.plan.mesh_at(step + 1) != self.plan.mesh_at(step)
-            self._is_worn |= not planned and rule.is_due(self._health, fresh, _SLACK)
-        elif rule.is_due(self._health, fresh) or (rule.every and age % rule.every == 0):
-            self.segments.remesh(self.plan, step + 1, rule.size, keep=self._observer is None)
-        if not is_remeshed and self.plan.mesh_at(step + 1) and (thin := segment.watch.thin_cells()):
-            self._cautions.add(
-                f"The remesh at t = {self.time(self.pace.ticks[step]):.4g} replaces {thin:,} thin "
-                "cells by regular ones, so a layer that they resolve is lost. Turn remeshing off, "
-                "or resolve the layer with small, regular cells, whose grading is kept."
-            )
 
     def report(self, sweep: str, done: int) -> None:
         """Tell the progress display."""

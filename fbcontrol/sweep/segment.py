@@ -145,6 +145,14 @@ class Segment:
             if id(operation) not in self._built:
                 self._built[id(operation)] = self._stage(operation, self.description.active)
 
+    def take_wound(self, values: Floats | None) -> None:
+        """Show the forms where the topology has changed. Rank 0 has a value for each node."""
+        wound, domain = self.program.wound, self.domain
+        if wound is not None and (values := domain.comm.bcast(values)) is not None:
+            dofs = wound.function_space.dofmap.list
+            vertices = domain.mesh.geometry.dofmaps[0][:, : dofs.shape[1]]
+            wound.x.array[dofs] = values[domain.input_nodes[vertices]]
+
     def _bytes(self, variables: Iterable[Variable]) -> int:
         own = sum(8 * variable.zero.size for variable in variables)
         return max(self.domain.comm.allgather(own))
@@ -176,7 +184,7 @@ class Segment:
 
     def stages(self, tick: Tick, observe: bool) -> list[Stage]:
         """The stages of a step."""
-        key = tick.phase, observe, tick.end if tick.end in self._times else None
+        key = tick.phase, tick.mends, observe, tick.end if tick.end in self._times else None
         if key not in self._lists:
             own = [self._built[id(e.operation)] for e in self._wanted(observe) if tick in e.steps]
             self._lists[key] = own

@@ -13,6 +13,7 @@ from fbcontrol.domain.domain import Domain, twin
 from fbcontrol.errors import InputError, RunError
 from fbcontrol.model.variables import Field
 from fbcontrol.remesh.maps import DofMap
+from fbcontrol.remesh.surgery import Operation
 from fbcontrol.solvers import communicators
 from fbcontrol.sweep.inputs import Inputs, Values
 from fbcontrol.sweep.plan import NewMesh, Plan, Remesh
@@ -96,24 +97,33 @@ class Segments:
             self._plan = plan
 
     def extend(self, plan: Plan) -> None:
-        """Keep the meshes alive for a plan that goes on from the present one."""
+        """Keep the meshes alive that a plan has taken over from the present one."""
         self._plan = plan
+        left = [number for number in self._alive if number > len(plan.remeshes)]
+        self._alive = {number: self._alive[number] for number in left} | self._alive
+        self._close(len(left))
 
-    def remesh(self, plan: Plan, start: int, size: float | None, keep: bool) -> None:
+    def remesh(
+        self, plan: Plan, start: int, keep: bool, operation: Operation | None = None
+    ) -> None:
         """Add a new mesh of the domain as it stands, which takes over at step `start`.
 
         Args:
             plan: The plan that is being made.
             start: The first step on the new mesh.
-            size: That of the new cells, if not those of the first mesh.
             keep: Whether the run may come back to the meshes that it has left.
+            operation: On rank 0, the surgery to make, if the topology may change.
         """
-        from fbcontrol.remesh.handover import Renewal
+        from fbcontrol.remesh.handover import Healing, Renewal
 
         number = len(plan.remeshes)
         old, sizes = self.get(plan, number), self.cell_sizes(plan, number)
         self._make_room(keep)
-        handover = Renewal(old.domain, sizes if size is None else np.full_like(sizes, size))
+        rule = self._setup.remeshing
+        assert rule is not None
+        sizes = sizes if rule.size is None else np.full_like(sizes, rule.size)
+        healing = Healing(old.domain, sizes, operation) if rule.changes_topology else None
+        handover = healing or Renewal(old.domain, sizes)
         new = Segment(self._setup, handover.new)
         require_alike(old, new)
 
@@ -128,7 +138,7 @@ class Segments:
             ):
                 controls[name] = handover.field(a.space, b.space, b.region, conservative=False)
 
-        mesh = NewMesh(handover.data, handover.sizes, maps)
+        mesh = NewMesh(handover.data, handover.sizes, maps, healing.wound if healing else None)
         shelved = plan.shelf.put_all(self._comm, [mesh if keep else None, *controls.values()])
         plan.remeshes.append(
             Remesh(
@@ -138,6 +148,7 @@ class Segments:
                 dict(zip(controls, shelved[1:], strict=True)),
                 new.sizes,
                 new.layout(),
+                healing.changes if healing else (),
             )
         )
         self._admit(plan, number + 1, _Alive(new, mesh))
@@ -175,6 +186,7 @@ class Segments:
         """Take a segment in, and let it have its controls from the first mesh."""
         self.follow(plan)
         self.inputs.admit(alive.segment)
+        alive.segment.take_wound(alive.mesh.wound)
         feeds, before = alive.segment.feeds, plan.remeshes[:number]
         for name, feed in feeds.items():
             chain = [remesh.controls[name] for remesh in before if name in remesh.controls]

@@ -8,6 +8,7 @@ import numpy as np
 
 from fbcontrol.model.schemes import SCHEMES
 from fbcontrol.sweep.controls import ControlSpace
+from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.segment import Segment, Setup
 
 
@@ -29,12 +30,17 @@ def signature(
         "dt": repr(line.dt),
         "steps": str(len(line.lengths) or None),
         "scheme": next(name for name, order in SCHEMES.items() if order == setup.recipe.order),
-        "remesh": " ".join(map(str, vars(setup.remeshing).values())) if setup.remeshing else "off",
+        "remesh": _of_remeshing(setup.remeshing),
         "constraints": ", ".join(f"{c.lower!r} ≤ {name} ≤ {c.upper!r}" for name, c in limits),
         "controls": ", ".join(f"{name} {own.shape}" for name, own in space.controls.items()),
         "bounds": hashlib.sha1(np.concatenate(bounds).tobytes()).hexdigest()[:12],
         "fields": ", ".join(name for name, own in program.fields.items() if own in program.carried),
     }
+
+
+def _of_remeshing(rule: Remeshing | None) -> str:
+    values = list(vars(rule).values()) if rule else ["off"]
+    return " ".join(map(str, values if rule and rule.changes_topology else values[:4]))
 
 
 def _of_time(setup: Setup, first: Segment) -> dict[str, str]:

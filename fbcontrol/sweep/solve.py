@@ -16,7 +16,7 @@ import ufl
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly import derivatives
 from fbcontrol.assembly.kernels import Compiler, Vector
-from fbcontrol.errors import RunError
+from fbcontrol.errors import RunError, anywhere
 from fbcontrol.model import forms
 from fbcontrol.model.operations import Equation
 from fbcontrol.model.variables import Field, Variable
@@ -57,6 +57,10 @@ class SolveStage(Stage):
         self._stretched = self._motion if self._motion and self._motion.factor in active else None
         self._framed = [*equation.reads, *self.writes]
         self._prepared = -1
+        # The region of all its unknowns may have vanished. They then have their data, or 0.
+        domain = self._fields[0].space.domain
+        has_dofs = any(unknown.free.any() for unknown in self._unknowns)
+        self._is_idle = domain.may_be_empty and not anywhere(domain.comm, has_dofs)
 
     def prepare(self, action: int) -> None:
         due = range(self._prepared + 1, (action if self._is_active else FORWARD) + 1)
@@ -128,6 +132,8 @@ class SolveStage(Stage):
 
     def _solve(self, frame: Frame, loads: Loads, transpose: bool = False) -> Loads:
         """−A⁻¹ b for each load b, or with Aᵀ. It is zero on the dofs that are not free."""
+        if self._is_idle:
+            return [[field.zero for field in self._fields] for _ in loads]
         try:
             return [[-part for part in x] for x in self._system.solve(frame, loads, transpose)]
         except RunError as error:
@@ -143,7 +149,7 @@ class SolveStage(Stage):
             if motion := self._motion:
                 motion.positions.set(start + motion.factor.value * motion.velocity.value)
 
-        if self._newton is None:
+        if self._newton is None or self._is_idle:
             for unknown in self._unknowns:
                 if unknown.data:
                     unknown.field.set(unknown.data.value)

@@ -39,6 +39,7 @@ def write_state(path: Path, step: int, time: float, domain: Domain, origin: Orig
     header: dict[str, Any] = {"state format": FORMAT, "step": step, "time": time}
     header |= {"steps": origin.steps, "age": origin.age, "cell": [mesh.cell_type, mesh.degree]}
     header["numbers"] = [list(n.items()) for n in (mesh.subdomain_numbers, mesh.boundary_numbers)]
+    header["kinds"] = mesh.kinds
     for kind in _REGIONS:
         header[kind] = list(regions := getattr(mesh, kind))
         arrays |= {f"{kind}/{k}": members for k, members in enumerate(regions.values())}
@@ -94,7 +95,8 @@ def _header(arrays: dict[str, np.ndarray], path: Path) -> dict[str, Any]:
 def _mesh(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> MeshData:
     regions = ({n: arrays[f"{kind}/{k}"] for k, n in enumerate(header[kind])} for kind in _REGIONS)
     numbers = map(dict, header["numbers"])
-    return MeshData(arrays["points"], arrays["cells"], *header["cell"], *regions, *numbers)
+    mesh = MeshData(arrays["points"], arrays["cells"], *header["cell"], *regions, *numbers)
+    return replace(mesh, kinds=header.get("kinds", {}))
 
 
 def turned(V: fem.FunctionSpace, rows: Floats, how: str) -> Floats:
