@@ -133,7 +133,9 @@ def by_curvature(m: fb.Model) -> None:
 def shrinking_curves(h: float = 0.15, steps: int = 300) -> list[Comparison]:
     """Circles of radii 0.5 and 1 lose area at the rate 2π, until nothing is left."""
     domain, rule = discs([(-1, 0, 0.5), (1, 0, 1)], h), fb.Remeshing(vanish=h / 4)
-    run = fb.Problem(by_curvature, domain, dt=0.6 / steps, steps=steps, scheme="bdf2", remesh=rule).simulate()
+    run = fb.Problem(
+        by_curvature, domain, dt=0.6 / steps, steps=steps, scheme="bdf2", remesh=rule
+    ).simulate()
     return [
         Comparison(f"the circle of radius {r} vanishes", event.time, r**2 / 2, 0.01)
         for event, r in zip(run.events, (0.5, 1), strict=True)

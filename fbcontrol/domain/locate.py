@@ -59,11 +59,17 @@ class Locator:
         X = np.einsum("pa,pad->pd", x, self._inverses[rows])
         if not self._curved:
             return X
-        nodes = self._nodes[rows]
+        left = np.arange(len(X))
         for _ in range(_NEWTON_STEPS):
-            X = X.clip(-1, 2)
-            table = self._element.tabulate(1, X)[..., 0].transpose(1, 0, 2) @ nodes
-            X = X + np.einsum("pa,pad->pd", x - table[:, 0], _right_inverse(table[:, 1:]))
+            start = X[left].clip(-1, 2)
+            table = self._element.tabulate(1, start)[..., 0].transpose(1, 0, 2)
+            table = table @ self._nodes[rows[left]]
+            own = start + np.einsum(
+                "pa,pad->pd", x[left] - table[:, 0], _right_inverse(table[:, 1:])
+            )
+            X[left], left = own, left[np.abs(own - X[left]).max(axis=1) > 1e-9]
+            if not len(left):
+                break
         return X
 
     def nearest(self, rows: Indices, x: Floats) -> Floats:
@@ -108,6 +114,9 @@ def axis_ends(points: Floats) -> Indices:
 
 def _right_inverse(A: Floats) -> Floats:
     """The pseudo-inverses of matrices with independent rows."""
+    if A.shape[1:] == (2, 2):
+        adjugate = A[:, ::-1, ::-1].mT * [[1, -1], [-1, 1]]
+        return adjugate / (A[:, 0, 0] * A[:, 1, 1] - A[:, 0, 1] * A[:, 1, 0])[:, None, None]
     if A.shape[1] == A.shape[2]:
         return np.linalg.inv(A)
     return A.mT @ np.linalg.inv(A @ A.mT)

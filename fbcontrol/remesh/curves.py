@@ -12,7 +12,6 @@ from fbcontrol.remesh.skeleton import Budget, Skeleton
 
 # Thresholds avoid round values, at which round-off would decide on a regular mesh.
 _CORNER = np.radians(34)  # A sharper turn is a corner.
-_MAX_BEND = np.radians(17)  # The turn wanted at most along one curved edge.
 _SHORT = 0.6513  # An edge under this fraction of the wanted length is merged.
 _ROUND_UP = 0.5871
 _SAMPLES = 8  # Per old edge, to measure lengths.
@@ -24,7 +23,7 @@ class _Curve:
     Old vertices are at whole t. A straight edge is a parabola with its middle node on the chord.
     """
 
-    def __init__(self, nodes: np.ndarray, sizes: Floats, curved: bool) -> None:
+    def __init__(self, nodes: np.ndarray, sizes: Floats, curved: bool, bend: float) -> None:
         self._nodes, self._curved = nodes, curved
         self.count = len(nodes)
         self._t = np.arange(self.count * _SAMPLES + 1) / _SAMPLES
@@ -33,7 +32,7 @@ class _Curve:
         start, end = _tangents(nodes)
         self._bends = np.abs(np.angle(end / start))
         self._kinks = np.abs(np.angle(start[1:] / end[:-1]))
-        units = np.maximum(np.abs(steps) / h, self._bends.repeat(_SAMPLES) / _SAMPLES / _MAX_BEND)
+        units = np.maximum(np.abs(steps) / h, self._bends.repeat(_SAMPLES) / _SAMPLES / bend)
         self._arc = np.append(0, np.abs(steps).cumsum())
         self._units = np.append(0, units.cumsum())
 
@@ -72,8 +71,8 @@ class _Curve:
         return _area(self.divide(a, b) - origin) - _area(self._nodes[a:b] - origin)
 
 
-def adapt_curves(skeleton: Skeleton, sizes: Floats, budget: Budget) -> Skeleton:
-    """A skeleton with edges of about the wanted sizes, and its nodes on the old one."""
+def adapt_curves(skeleton: Skeleton, sizes: Floats, budget: Budget, bend: float) -> Skeleton:
+    """A skeleton with its nodes on the old one, and edges of about the wanted sizes and `bend`."""
     curved = skeleton.facets.shape[1] == 3
     z = skeleton.points[:, 0] + 1j * skeleton.points[:, 1]
     nodes = z[skeleton.facets]
@@ -83,7 +82,7 @@ def adapt_curves(skeleton: Skeleton, sizes: Floats, budget: Budget) -> Skeleton:
     curves = []
     for path, edges in chains:
         along = np.column_stack([z[path[:-1]], z[path[1:]], nodes[edges, 2]])
-        curves.append(_Curve(along, sizes[path], curved))
+        curves.append(_Curve(along, sizes[path], curved, bend))
     first = np.array([edges[0] for _, edges in chains])
     forward = skeleton.facets[first, 0] == [path[0] for path, _ in chains]
     sides = np.where(forward[:, None], skeleton.sides[first], skeleton.sides[first, ::-1])

@@ -29,6 +29,8 @@ from fbcontrol.remesh.surfaces import adapt_surfaces
 
 _VOLUME_TOLERANCE = 1e-3
 _TARGET = {2: 0.76, 3: 0.37}  # Around worse cells, smaller sizes are tried.
+_BRIEF_TARGET = 0.6
+_BEND, _BRIEF_BEND = np.radians([17, 29])  # The turn wanted at most along one curved edge.
 _ATTEMPTS = 4
 _PER_CUBE = {2: 2.3, 3: 8.5}  # Regular cells in a cube of their size.
 _BYTES_PER_CELL = 4000
@@ -42,11 +44,13 @@ class Layout:
     Attributes:
         inside: Whether each of the skeleton's parts lies in each named subdomain.
         volumes: Those of the parts.
+        is_brief: Whether the mesh is to have few cells rather than to last long.
     """
 
     skeleton: Skeleton
     inside: np.ndarray
     volumes: Floats
+    is_brief: bool = False
 
 
 def require_remeshable(cell_type: str, degree: int) -> None:
@@ -112,7 +116,7 @@ def mesh_layout(layout: Layout, mesh: MeshData, sizes: Floats) -> MeshData:
         quality, size = shape(new.points, new.cells, new.cell_type, new.degree)
         if quality.min() > 1.03 * best_quality:
             best, best_quality = new, quality.min()
-        poor = quality < _TARGET[mesh.points.shape[1]]
+        poor = quality < (_BRIEF_TARGET if layout.is_brief else _TARGET[mesh.points.shape[1]])
         if not poor.any():
             break
         centres = new.points[new.cells[poor]].mean(axis=1)
@@ -127,8 +131,9 @@ def _attempt(mesh: MeshData, layout: Layout, sizes: Floats) -> MeshData:
     limits = 0.9 * _VOLUME_TOLERANCE * layout.volumes
     if dim == 2:
         # Edges that cannot be merged stay short, and their neighbours are then graded to match.
-        trial = adapt_curves(old, sizes, Budget(limits))
-        skeleton = adapt_curves(old, _graded(sizes, mesh, trial, 1.6), Budget(limits))
+        bend = _BRIEF_BEND if layout.is_brief else _BEND
+        trial = adapt_curves(old, sizes, Budget(limits), bend)
+        skeleton = adapt_curves(old, _graded(sizes, mesh, trial, 1.6), Budget(limits), bend)
     else:
         skeleton = adapt_surfaces(old, sizes, Budget(limits))
     if find_crossing(skeleton.points, skeleton.vertices) is not None:

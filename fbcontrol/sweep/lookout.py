@@ -83,7 +83,9 @@ class Lookout:
                 "thins, give fb.Remeshing a vanish= or a split=, or a larger one."
             )
         found = chart.contacts(2 * dt)
-        self._due = [contact for contact in found if contact.clearance < 1]
+        is_due = any(contact.clearance < 1 for contact in found)
+        # Tips that are soon due are trimmed along with any other surgery, which saves meshes.
+        self._due = [c for c in found if c.clearance < 1 or c.kind == "trim"]
         found = [contact for contact in found if contact.kind != "trim"]
         limits = [_STRAIN / strain if strain else np.inf]
         for c in found:
@@ -94,7 +96,7 @@ class Lookout:
         places = [contact.place for contact in found if contact.clearance < _SLACK]
         remaining = min((c.width / c.rate for c in found if c.clearance < 1), default=0.0)
         clearance = found[0].clearance if found else np.inf
-        return Sight(clearance, min(limits), places, bool(self._due), remaining)
+        return Sight(clearance, min(limits), places, is_due, remaining)
 
     def mark_out(self, cuts: bool) -> tuple[list[Change], bool]:
         """Mark out what is due, or if not `cuts`, a plain remesh.

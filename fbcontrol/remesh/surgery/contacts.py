@@ -1,4 +1,4 @@
-"""Find the thin places of a drawing: necks and gaps, small pieces, and sharp tips."""
+"""Find the thin places of a drawing: necks, gaps and small pieces."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +14,6 @@ from fbcontrol.remesh.surgery.ghosts import on_axis
 from fbcontrol.remesh.surgery.outline import BEYOND, Complex, as_points
 
 _SQUARE = 1e-6  # The cosine up to which a segment counts as square to a neck.
-_TIP = 0.3  # A tip is sharp once its radius is below this share of a length.
 
 
 @dataclass(frozen=True)
@@ -141,23 +140,14 @@ def piece_contacts(drawing: Drawing, velocity: Complex, rules: Rules) -> Iterato
         rate = 2 * loss / np.abs(steps[face.segments[front]]).sum()
         site = Site(face.region, rules.vanish / 2, number)
         if (rough := 4 * polygon.area / polygon.length) > 6 * rules.vanish:
-            yield Contact("vanish", np.array(polygon.centroid.coords[0]), rough, rules.vanish, rate, site)
+            yield Contact(
+                "vanish", np.array(polygon.centroid.coords[0]), rough, rules.vanish, rate, site
+            )
             continue
         if axis[face.segments].any():
             polygon = polygon.union(shapely.transform(polygon, lambda x: x * [-1, 1]))
             polygon = polygon.buffer(1e-6 * rules.vanish)
         circle = shapely.maximum_inscribed_circle(polygon, 1e-3 * np.sqrt(polygon.area))
-        yield Contact("vanish", np.array(circle.coords[0]), 2 * circle.length, rules.vanish, rate, site)
-
-
-def tip_contacts(drawing: Drawing, velocity: Complex, rules: Rules) -> Iterator[Contact]:
-    """The edges that shrink away where a front turns sharply. No remesh would remove them."""
-    outline = drawing.outline
-    turns, widths = outline.turns(), np.abs(outline.chords)
-    rates = -(np.diff(velocity[outline.edges[:, :2]]).ravel() / outline.chords).real * widths
-    for edge in np.flatnonzero((rates > 0) & (widths < _TIP * rules.most * np.abs(turns))):
-        region = int(outline.sides[edge, int(turns[edge] < 0)])
-        length = (rules.split if region != OUTSIDE else 0) or rules.merge or rules.least
-        if (radius := widths[edge] / abs(turns[edge])) < _TIP * length:
-            place, site = as_points(outline.z[outline.edges[edge]].mean()), Site(region, length / 2)
-            yield Contact("trim", place, radius, _TIP * length, rates[edge], site)
+        yield Contact(
+            "vanish", np.array(circle.coords[0]), 2 * circle.length, rules.vanish, rate, site
+        )

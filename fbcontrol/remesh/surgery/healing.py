@@ -17,7 +17,7 @@ from fbcontrol.domain.crossing import find_crossing
 from fbcontrol.domain.quality import shape
 from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.remesh.skeleton import OUTSIDE
-from fbcontrol.remesh.surgery import Change, Healed, Rules, wound_of
+from fbcontrol.remesh.surgery import Healed, Rules, wound_of
 from fbcontrol.remesh.surgery.drawing import Drawing
 from fbcontrol.remesh.surgery.following import Neighbours, follow
 from fbcontrol.remesh.surgery.outline import Complex, Flags, Outline, as_complex, as_points
@@ -26,11 +26,6 @@ from fbcontrol.remesh.surgery.splice import meshed
 
 _NEAR = 6.0  # Fronts retreat, and a wound reaches, at least so many radii of a patch's arcs.
 _WORSE = 0.6  # No retreat leaves a cell with less than this share of its quality.
-
-
-def change_of(patch: Patch, lost: float) -> Change:
-    """What is reported of a patch."""
-    return Change(patch.contact.kind, patch.contact.place, patch.extent + 2 * patch.radius, lost)
 
 
 def heal(
@@ -53,7 +48,7 @@ def heal(
     old_gaps, new_gaps = (_distances(patches, mesh.points) for mesh in (old, bare))
     spreads, gauges, changes, wound = [], [], [], np.zeros(len(bare.points))
     for k, patch in enumerate(patches):
-        lost, signs = patch.volume(rules.is_round), _signs(after.outline, patch)
+        lost, signs = patch.volume, _signs(after.outline, patch)
         gaining = np.bincount(body.sources + 1, signs).clip(-1, 1)[body.curves + 1]
         own = gaining * np.isin(body.curves, body.sources[_givers(after, patch, rules)])
         reach = max(patch.extent, _NEAR * patch.radius) if patch.arcs else np.inf
@@ -64,7 +59,7 @@ def heal(
             has = _sweep(body.outline, gaining, rules) * _shares(new_gaps)[k]
             gauges.append(as_points(had * _shares(old_gaps)[k] - weights.T @ has))
             spreads.append(as_points(direction))
-        changes.append(change_of(patch, abs(lost)))
+        changes.append(patch.change(lost))
         size = sizes[old_gaps[k].argmin()]
         wound = np.maximum(wound, wound_of(new_gaps[k], max(_NEAR * patch.radius, 2 * size)))
     if any(patch.across == OUTSIDE and not patch.arcs for patch in patches):
@@ -161,12 +156,12 @@ def _givers(after: Drawing, patch: Patch, rules: Rules) -> np.ndarray:
         return after.locate(np.array([arc[len(arc) // 2] for arc in patch.arcs]))[0]
     if not rules.keeps_volume or patch.across == OUTSIDE:
         return after.edge[:0]
-    return after.edge[after.faces[after.face_at(patch.polygon, patch.across)].segments]
+    return after.edge[after.faces[after.face_at(patch.shape, patch.across)].segments]
 
 
 def _distances(patches: Sequence[Patch], points: Floats) -> Floats:
     """About those of the points from each patch."""
-    rims = [shapely.get_coordinates(p.polygon.segmentize(p.radius / 4)) for p in patches]
+    rims = [shapely.get_coordinates(p.shape.segmentize(p.radius / 4)) for p in patches]
     return np.array([KDTree(rim).query(points)[0] for rim in rims])
 
 

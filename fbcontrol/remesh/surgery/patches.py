@@ -1,139 +1,60 @@
-"""Mark out the patch at a contact: the part of its region that a rolling circle cannot reach.
+"""A patch: what surgery takes out at one contact, and the arcs that it puts in."""
 
-This is the morphological opening. Only fronts keep the circle in, so it meets a wall squarely.
-"""
-
-from dataclasses import dataclass, replace
-from itertools import combinations, groupby
+from dataclasses import dataclass
 
 import numpy as np
 import shapely
 
-from fbcontrol.errors import RunError
-from fbcontrol.remesh.skeleton import OUTSIDE
-from fbcontrol.remesh.surgery import Contact
-from fbcontrol.remesh.surgery.contacts import Site
-from fbcontrol.remesh.surgery.drawing import Drawing, Shape
-from fbcontrol.remesh.surgery.outline import BEYOND, Complex, Flags, as_complex, as_points
-
-_RADII = (1.5, 2.0, 3.0, 4.5, 7.0)
-"""Circles to try, by the contact's own. A larger one makes a thicker bridge or a wider break."""
-
-_THICK, _THIN = 1.5, 0.4  # By the same: a bridge that is thick enough, and one that will do.
-_OVERLAP = 1.03  # The circle cuts the fronts at a small angle, since round-off would blur a touch.
+from fbcontrol.remesh.surgery import Change, Contact
+from fbcontrol.remesh.surgery.drawing import Shape
+from fbcontrol.remesh.surgery.outline import Complex, Flags
 
 
 @dataclass(frozen=True)
 class Patch:
-    """A polygon that passes from the region `thin` to the region `across` its fronts.
+    """It passes from the region `thin` to the region `across` its fronts.
 
     Attributes:
-        arcs: Its sides that become fronts, anticlockwise.
-        radius: That of the arcs.
-        names: Those of one of its old fronts.
+        shape: It covers the edges that border on the patch.
+        arcs: The new fronts, with `across` on their left.
+        radius: About that of the arcs.
+        names: Those of one of the old fronts.
+        volume: What `across` gains.
     """
 
     contact: Contact
-    polygon: Shape
+    shape: Shape
     thin: int
     across: int
     arcs: list[Complex]
     radius: float
     names: Flags
-
-    def volume(self, is_round: bool) -> float:
-        """Its area, or the volume that it sweeps about the axis."""
-        return self.polygon.area * (2 * np.pi * self.polygon.centroid.x if is_round else 1)
+    volume: float
 
     @property
     def extent(self) -> float:
         """Its diameter."""
-        return 2 * shapely.minimum_bounding_radius(self.polygon)
+        return 2 * shapely.minimum_bounding_radius(self.shape)
 
-
-def mark_out(drawing: Drawing, contact: Contact) -> Patch:
-    """The patch at a contact. Raises RunError if there is no clean one."""
-    site: Site = contact.site
-    if site.face is not None:
-        return _patch(drawing, contact, drawing.faces[site.face].polygon, site.radius)
-    fallback, fault = None, RunError("the place is too narrow for a clean cut")
-    for factor in _RADII[: 1 if contact.kind == "trim" else None]:
-        try:
-            patch = _opened(drawing, contact, factor * site.radius)
-        except RunError as error:
-            fault = error
-            continue
-        if contact.kind == "trim" and len(patch.arcs) != 1:
-            continue
-        if (thickness := _thickness(drawing, patch) / site.radius) >= _THICK:
-            return patch
-        if thickness >= _THIN:
-            fallback = fallback or patch
-    if fallback is None:
-        raise fault
-    return fallback
-
-
-def _opened(drawing: Drawing, contact: Contact, radius: float) -> Patch:
-    region, place = contact.site.region, shapely.Point(contact.place)
-    borders = (drawing.outline.sides == region).any(axis=1)[drawing.edge]
-    fronts = shapely.line_merge(shapely.multilinestrings(drawing.lines[borders & drawing.moves]))
-    room = _room(drawing, region, place, radius)
-    centres = room.difference(fronts.buffer(radius))
-    parts = shapely.get_parts(room.difference(centres.buffer(_OVERLAP * radius)))
-    distances = shapely.distance(parts, place)
-    if not np.any(distances < 0.2 * contact.width):
-        raise RunError("the place is too short for a clean cut")
-    patch = _patch(drawing, contact, parts[np.nanargmin(distances)], radius)
-    for arc in patch.arcs:
-        if not np.all(shapely.dwithin(shapely.points(as_points(arc)), centres, 1.1 * radius)):
-            raise RunError("the cut would run past the end of a wall")
-    return patch
-
-
-def _room(drawing: Drawing, region: int, place: Shape, radius: float) -> Shape:
-    """The face of a region at a place. For OUTSIDE, all that is not meshed or behind a ghost."""
-    if region != OUTSIDE:
-        return drawing.faces[drawing.face_at(place, region)].polygon
-    is_ghost = (drawing.outline.sides == [OUTSIDE, BEYOND]).all(axis=1)[drawing.edge]
-    ghosts = shapely.multilinestrings(drawing.lines[is_ghost])
-    ghosts = shapely.get_parts(shapely.line_merge(ghosts, directed=True))
-    behind = shapely.buffer(ghosts, -1.5 * radius, single_sided=True, join_style="mitre")
-    meshed = [face.polygon for face in drawing.faces if face.region != OUTSIDE]
-    frame = shapely.envelope(shapely.multilinestrings(drawing.lines)).buffer(5 * radius)
-    return frame.difference(shapely.union_all([*meshed, *behind]))
-
-
-def _patch(drawing: Drawing, contact: Contact, polygon: Shape, radius: float) -> Patch:
-    outline, thin, arcs, old = drawing.outline, contact.site.region, [], []
-    for ring in shapely.get_rings(shapely.orient_polygons(polygon)):
-        z = as_complex(np.array(ring.coords))[:-1]
-        edges, _, gaps = drawing.locate((z + np.roll(z, -1)) / 2)
-        is_new = gaps > 1e-6 * radius
-        if is_new.all():
-            raise RunError("the cut would leave an island")
-        old += edges[~is_new].tolist()
-        order = np.roll(np.arange(len(z)), -is_new.argmin())
-        for new, run in groupby(order.tolist(), key=is_new.__getitem__):
-            if new:
-                rows = list(run)
-                arcs.append(z[[*rows, (rows[-1] + 1) % len(z)]])
-    fronts = [edge for edge in old if outline.moves[edge]]
-    if len(arcs) == 1 and fronts == old:
-        contact = replace(contact, kind="trim")
-    if len(across := set(outline.sides[fronts].ravel().tolist()) - {thin}) != 1:
-        raise RunError(
-            "different regions would meet there, and the new boundary between them has no name. "
-            "Give pieces that are to merge the same subdomain"
+    def change(self, lost: float) -> Change:
+        """What is reported of it."""
+        return Change(
+            self.contact.kind, self.contact.place, self.extent + 2 * self.radius, abs(lost)
         )
-    return Patch(contact, polygon, thin, across.pop(), arcs, radius, outline.names[fronts[0]])
 
 
-def _thickness(drawing: Drawing, patch: Patch) -> float:
-    """The least distance across the patch: between arcs, or from one to a wall that it misses."""
-    arcs = [shapely.linestrings(as_points(arc)) for arc in patch.arcs]
-    gaps = [first.distance(second) for first, second in combinations(arcs, 2)]
-    walls, slack = shapely.multilinestrings(drawing.lines[~drawing.moves]), 1e-5 * patch.radius
-    if not (wetted := walls.intersection(patch.polygon.buffer(slack))).is_empty:
-        gaps += [gap for gap in shapely.distance(arcs, wetted) if gap > slack]
-    return min(gaps, default=np.inf)
+def arc(start: complex, end: complex, leaving: complex, arriving: complex) -> Complex:
+    """Points on the cubic with these ends and unit tangents that is most like a circle's arc."""
+    chord, s = end - start, np.linspace(0, 1, 33)
+    turn = abs(np.angle(chord / leaving)) + abs(np.angle(arriving / chord))
+    speed = abs(chord) / np.cos(min(turn, 4) / 4) ** 2
+    bends = s * (1 - s) * ((1 - s) * leaving - s * arriving)
+    return start + s * s * (3 - 2 * s) * chord + speed * bends
+
+
+def swept(z: Complex, is_round: bool) -> float:
+    """A path's share of the volume on its left. The shares add up around a loop."""
+    a, b = z.real[:-1], z.real[1:]
+    return float(
+        (np.pi * (a * a + a * b + b * b) / 3 if is_round else (a + b) / 2) @ np.diff(z.imag)
+    )

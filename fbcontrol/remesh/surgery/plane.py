@@ -14,10 +14,12 @@ from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.remesh.surgery import AXIS, Contact, Operation, Rules, contacts
 from fbcontrol.remesh.surgery.drawing import Drawing
 from fbcontrol.remesh.surgery.ghosts import with_ghosts
-from fbcontrol.remesh.surgery.healing import change_of, heal
+from fbcontrol.remesh.surgery.healing import heal
+from fbcontrol.remesh.surgery.opening import opened
 from fbcontrol.remesh.surgery.outline import Outline, as_complex
-from fbcontrol.remesh.surgery.patches import Patch, mark_out
+from fbcontrol.remesh.surgery.patches import Patch
 from fbcontrol.remesh.surgery.splice import spliced
+from fbcontrol.remesh.surgery.tips import tip_contacts, trimmed
 
 _NEARBY = 2.5  # Contacts up to so many lengths wide are always found.
 
@@ -64,7 +66,7 @@ class PlaneChart:
         given = self._drawing, self._velocity, self._rules
         reach = _NEARBY * self._rules.most + 2 * horizon * np.abs(self._velocity).max()
         found = [*contacts.neck_contacts(*given, reach), *contacts.piece_contacts(*given)]
-        found += contacts.tip_contacts(*given)
+        found += tip_contacts(*given)
         return sorted(found, key=lambda contact: contact.clearance)
 
     def operation(self, due: Sequence[Contact]) -> Operation:
@@ -75,18 +77,19 @@ class PlaneChart:
             if any(_is_near(patch, contact) for patch in patches):
                 continue
             try:
-                patch = mark_out(self._drawing, contact)
-                if all(patch.polygon.distance(p.polygon) > patch.radius / 2 for p in patches):
+                mark_out = trimmed if contact.kind == "trim" else opened
+                patch = mark_out(self._drawing, contact, self._rules.is_round)
+                if all(patch.shape.distance(p.shape) > patch.radius / 2 for p in patches):
                     after = spliced(self._drawing, [*patches, patch])
                     patches.append(patch)
             except (RunError, GEOSException) as error:
                 failure = failure or RunError(f"at {position(contact.place)}, {error}")
         if failure and not patches:
             raise failure
-        changes = [change_of(patch, patch.volume(self._rules.is_round)) for patch in patches]
+        changes = [patch.change(patch.volume) for patch in patches]
         healing = partial(heal, self._mesh, self._drawing.outline, after, patches, self._rules)
         return Operation(changes, healing if len(after.edge) else None)
 
 
 def _is_near(patch: Patch, contact: Contact) -> bool:
-    return patch.polygon.distance(shapely.Point(contact.place)) < patch.radius / 2
+    return patch.shape.distance(shapely.Point(contact.place)) < patch.radius / 2

@@ -19,7 +19,7 @@ from fbcontrol.remesh.surgery.outline import Complex, Outline, as_points
 from fbcontrol.remesh.surgery.patches import Patch
 
 _SNAP = 0.1  # An arc that ends nearer to a vertex than this share of its radius ends there.
-_TURN = 0.33  # Along one edge of an arc or of a straight front, in radians.
+_TURN = 0.33  # Along one straight edge of a front, in radians.
 _CORNER = 0.9  # A front that turns by more has a corner, which no finer mesh would resolve.
 _ACROSS = 0.7  # The size of the cells in a neck, by its width.
 _FINEST = 0.1  # Neither makes cells smaller than this share of the shortest length.
@@ -43,7 +43,7 @@ def spliced(drawing: Drawing, patches: Sequence[Patch]) -> Drawing:
     middles = shapely.points(as_points(drawing.at(origins.astype(int), (starts + ends) / 2)))
     sides = outline.sides.copy()
     for patch in patches:
-        borders = shapely.dwithin(middles, patch.polygon, 1e-6 * patch.radius)
+        borders = shapely.dwithin(middles, patch.shape, 1e-6 * patch.radius)
         sides[borders[:, None] & (outline.sides == patch.thin)] = patch.across
     outline = replace(outline, sides=sides)
     for patch, arc, nodes, names in arcs:
@@ -78,7 +78,7 @@ def _with_arc(
     if ends[0] == ends[1]:
         return outline
     lengths = np.append(0, np.abs(np.diff(arc)).cumsum())
-    count = int(np.ceil(lengths[-1] / (_TURN * patch.radius)))
+    count = int(np.ceil(lengths[-1] / (_TURN * patch.radius) / (1.5 if outline.is_curved else 1)))
     z = np.interp(np.linspace(0, lengths[-1], 2 * count + 1), lengths, arc)
     shifts = outline.z[list(ends)] - arc[[0, -1]]
     z += np.linspace(*shifts, len(z))
@@ -126,6 +126,7 @@ def meshed(drawing: Drawing, old: MeshData, sizes: Floats, least: float) -> Mesh
         Skeleton(points, outline.edges, sides, outline.names),
         outline.inside[[drawing.faces[k].region for k in faces]],
         np.bincount(sides[sides > OUTSIDE], shares[sides > OUTSIDE]),
+        is_brief=True,
     )
     return mesh_layout(layout, background, sizes)
 
