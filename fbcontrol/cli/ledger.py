@@ -9,7 +9,7 @@ from typing import Any
 from fbcontrol.arrays import Floats
 from fbcontrol.cli.case import Case
 from fbcontrol.cli.settings import Settings, keys
-from fbcontrol.errors import InputError, RunError, from_root, on_root
+from fbcontrol.errors import InputError, RunError, from_root, on_root, position
 from fbcontrol.output import fits, folder, pictures, scenarios
 from fbcontrol.output.controls import write_controls
 from fbcontrol.output.figures import Figures
@@ -131,6 +131,10 @@ class Ledger:
         for name, value in numbers.items():
             if isinstance(value, int | float):
                 reporter.say(f"  {name:<20} {value:.6g}")
+        for event in summary.get("events", []):
+            reporter.say(
+                f"  {event['kind']:<20} at t = {event['time']:.6g}, {position(event['place'])}"
+            )
         reporter.say(f"Results are in {self._out}.")
         for finding in self.findings:
             reporter.say(str(finding))
@@ -140,6 +144,8 @@ def totals(problem: Problem, run: Outcome, metrics: Mapping[str, Any]) -> dict[s
     """The summary's entries that every action has."""
     entries = {name: getattr(run, name) for name in _TOTALS}
     entries |= {"steps": len(run.times) - 1, "final_time": run.times[-1], "stopped": run.stopped}
+    if problem.remesh and problem.remesh.changes_topology:
+        entries["events"] = [asdict(event) for event in run.events]
     if isinstance(run, JointSimulation) and isinstance(problem, Scenarios):
         entries["scenarios"] = scenarios.record(problem, run)
     return entries | {"metrics": dict(metrics)}

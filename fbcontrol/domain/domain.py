@@ -74,7 +74,7 @@ class Domain:
         # PETSc frees the solvers of problems that are gone only on a communicator that is in use.
         is_world = MPI.Comm.Compare(mesh.comm, MPI.COMM_WORLD) == MPI.CONGRUENT
         self._distribute(piece, MPI.COMM_WORLD if is_world else mesh.comm)
-        if (place := find_skin_contact(self.mesh)) is not None:
+        if (place := find_skin_contact(self.mesh, self.comm)) is not None:
             warn(f"fb.Domain: {unglued(place)}")
         for name, marker in markers.items():
             marked = dolfinx.mesh.locate_entities(self.mesh, dim - 1, marker)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fbcontrol.arrays import Floats, Indices
@@ -12,11 +13,12 @@ from fbcontrol.files.mesh_data import MeshData
 _MAX_SHELLS = 16  # For so many pieces of the boundary, it is checked that they lie in no cell.
 
 
-def find_skin_contact(mesh: Mesh) -> Floats | None:
+def find_skin_contact(mesh: Mesh, comm: MPI.Comm) -> Floats | None:
     """On rank 0, a position where cells meet that are not joined there, or None.
 
     The mesh must have a layer of ghost cells. No cell is looked at if the outer boundary is in
-    one piece and has no two vertices in one place.
+    one piece and has no two vertices in one place. `comm` is not the mesh's own copy: once that
+    has sent Python objects, mpi4py crashes if the mesh is freed while an exception is raised.
     """
     dim = mesh.topology.dim
     owned = mesh.topology.index_map(dim).size_local
@@ -24,26 +26,28 @@ def find_skin_contact(mesh: Mesh) -> Floats | None:
     outer = np.flatnonzero(np.diff(to_cells.offsets) == 1)
     outer = outer[to_cells.array[to_cells.offsets[outer]] < owned]
     count = distribution.vertex_counts(mesh.topology.cell_name())[1]
-    boundary = _gathered(mesh, distribution.facet_nodes(mesh, outer)[:, :count].reshape(-1, count))
-    if (seeds := mesh.comm.bcast(boundary and _suspects(*boundary))) is None:
+    boundary = _gathered(
+        mesh, comm, distribution.facet_nodes(mesh, outer)[:, :count].reshape(-1, count)
+    )
+    if (seeds := comm.bcast(boundary and _suspects(*boundary))) is None:
         return None
 
     around = [_cells_around(mesh, owned, seed) for seed in seeds[:_MAX_SHELLS]]
     cells = np.unique(np.concatenate([to_cells.array[to_cells.offsets[outer]], *around]))
     to_facets = mesh.topology.connectivity(dim, dim - 1)
     facets = to_facets.array.reshape(-1, to_facets.offsets[1] if to_facets.num_nodes else 1)
-    is_outer = mesh.comm.gather(np.isin(facets[cells], outer).ravel()) or []
-    if (skin := _gathered(mesh, mesh.geometry.dofmaps[0][cells])) is None:
+    is_outer = comm.gather(np.isin(facets[cells], outer).ravel()) or []
+    if (skin := _gathered(mesh, comm, mesh.geometry.dofmaps[0][cells])) is None:
         return None
     data = MeshData(*skin, mesh.topology.cell_name(), mesh.geometry.cmaps[0].degree)
     return find_contact(data, np.flatnonzero(np.concatenate(is_outer)))
 
 
-def _gathered(mesh: Mesh, nodes: Indices) -> tuple[Floats, Indices] | None:
+def _gathered(mesh: Mesh, comm: MPI.Comm, nodes: Indices) -> tuple[Floats, Indices] | None:
     """On rank 0, the positions of the nodes in all ranks' rows, and the rows numbered for them."""
     geometry, used = mesh.geometry, np.unique(nodes)
     names = geometry.input_global_indices
-    parts = mesh.comm.gather((names[used], geometry.x[used, : geometry.dim], names[nodes]))
+    parts = comm.gather((names[used], geometry.x[used, : geometry.dim], names[nodes]))
     if parts is None:
         return None
     numbers, points, rows = map(np.concatenate, zip(*parts, strict=True))

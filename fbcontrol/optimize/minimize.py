@@ -92,6 +92,7 @@ class Optimisation:
         self._options, self._level, self._began = options, level, time.perf_counter()
         self._history: dict[str, list[float]] = {}
         self._fresh_plans, self._is_outdated = 0, False
+        self._kinds: list[list[str] | None] = [None, None]  # At the last two iterates.
 
     @property
     def evaluation(self) -> Evaluation | None:
@@ -188,6 +189,7 @@ class Optimisation:
 
     def _record(self, jump: float) -> None:
         """Add the iterate to the history, and show it to the callback."""
+        self._kinds = [self._kinds[-1], None]
         for name, value in self._row(jump).items():
             self._history.setdefault(name, []).append(value)
         if self._options.callback:
@@ -200,7 +202,8 @@ class Optimisation:
             return False
         jump = self._history["jump"][-1] + self._state.point.cost - cost
         for name, value in self._row(jump).items():
-            self._history[name][-1] = value
+            is_mark = name == "topology" and self._kinds[0] is None  # That of a resumed run stays.
+            self._history[name][-1] = self._history[name][-1] if is_mark else value
         return True
 
     def _try_final_run(self) -> bool:
@@ -251,7 +254,15 @@ class Optimisation:
             **self.objective.sweeps,
             "seconds": time.perf_counter() - self._began,
             "level": self._level,
-        }
+        } | self._topology()
+
+    def _topology(self) -> dict[str, float]:
+        """If it can change: 1 where the iterate has other kinds of events than the one before."""
+        rule, run = getattr(self.objective.problem, "remesh", None), self._state.point.evaluation
+        if not ("topology" in self._history or getattr(rule, "changes_topology", False)):
+            return {}
+        now = self._kinds[-1] = sorted(event.kind for event in getattr(run, "events", ()))
+        return {"topology": float(self._kinds[0] not in (None, now))}
 
     def _columns(self) -> History:
         return {name: np.array(values) for name, values in self._history.items()}

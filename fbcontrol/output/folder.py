@@ -37,7 +37,7 @@ SERIES = "series"
 _FILES = (
     *(CONTROLS, CONTROLS_TABLE, CONTROL_POINTS, CONTROL_TIMES, DERIVATIVE, HISTORY_TABLE),
     *(OBSERVABLES, OBSERVABLES_TABLE, FITS, DEVIATIONS, BANDS, "fits.png", SCENARIOS, SAMPLES),
-    *(FIGURES, f"{SERIES}.pvd", "history.png", "snapshots.png", "animation.gif"),
+    *(FIGURES, f"{SERIES}.pvd", "history.png", "snapshots.png", "animation.gif", "events.png"),
 )
 
 

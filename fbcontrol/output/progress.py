@@ -57,6 +57,8 @@ class Reporter:
             self.say(f"Level {level}: {size}.")
             self._level = level
         self._row(cells)
+        if result.history.get("topology", [0])[-1]:
+            self.say("These controls change the topology in another way than the last.")
         self.advance("evaluations", result.evaluations, max_evaluations)
 
     def sample(self, row: Mapping[str, float]) -> None:

@@ -1,7 +1,7 @@
 """The moving mesh and its fields as a time series. Each rank writes its own cells."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import basix
@@ -30,10 +30,11 @@ def filmed(problem: Problem, controls: Controls, folder: Path, run: str) -> Simu
         return problem._simulated(
             controls, lambda k, own, flat: filmed(own, flat, folder, run_of_scenario(run, k))
         )
-    times = problem.times
+    times, events = problem.times, []
     if times is None or problem.has_events or (problem.remesh and problem.remesh.changes_topology):
-        times = problem.simulate(controls).times
-    return problem.simulate(controls, Series(folder, run, times))
+        first = problem.simulate(controls)
+        times, events = first.times, [event.time for event in first.events]
+    return problem.simulate(controls, Series(folder, run, times, events))
 
 
 def run_of_scenario(run: str, number: int) -> str:
@@ -44,7 +45,8 @@ def run_of_scenario(run: str, number: int) -> str:
 class Series:
     """A callback for `Problem.simulate` that writes the frames of the run named `run`."""
 
-    def __init__(self, folder: Path, run: str, times: Floats) -> None:
+    def __init__(self, folder: Path, run: str, times: Floats, events: Sequence[float] = ()) -> None:
+        """Each of the `events` gets the frames just before and after it."""
         self._collection = collection(folder, run)
         self._folder = folder / SERIES
         self._run = run
@@ -52,6 +54,7 @@ class Series:
         self._steps = set(
             steps if len(times) <= len(even) else np.interp(even, times, steps).round()
         )
+        self._steps |= {k + after for k in np.searchsorted(times, events) for after in (0, 1)}
         self._frames: dict[float, Path] = {}
         self._sampler: _Sampler | None = None
 

@@ -15,7 +15,7 @@ _LANDING = 0.8  # The clearance that a step aims at.
 _OVERSHOOT = 0.5  # A step may leave no less, nor take more than this share off a lower clearance.
 _STRAIN, _MOST_STRAIN = 0.2, 0.4  # By which a step strains a front: the aim, and the most.
 _SHRINK = 0.06  # The share of a piece that a step takes off. Its derivatives need such short ones.
-_SLACK = 2.5  # A held plan is left only once it misses any of these by this factor.
+ADRIFT = 2.5  # A held plan is left only once it misses any of these by this factor.
 _PATIENCE = 8  # Steps for which surgery is put off.
 
 
@@ -26,25 +26,24 @@ class Sight:
     Attributes:
         clearance: That of the narrowest contact.
         longest: The limit on the next step.
-        places: Those of the contacts that are due, or nearly so.
+        nearby: The place and the clearance of each contact that is due, or nearly so.
         is_due: Whether any is due, or a tip is.
         remaining: The time that the first of those would take to close, at its present rate.
     """
 
     clearance: float
     longest: float
-    places: list[Floats]
+    nearby: list[tuple[Floats, float]]
     is_due: bool
     remaining: float
 
-    def suits(self, clearance: float, changes: Sequence[Change]) -> bool:
-        """Whether it is near enough to what a plan saw, and then did."""
-        near = [
-            any(np.linalg.norm(place - change.place) < 2 * change.reach for place in self.places)
-            for change in changes
-            if change.kind != "trim"
-        ]
-        return all(near) and self.clearance * _SLACK > min(clearance, 1)
+    def misfit(self, clearance: float, changes: Sequence[Change]) -> float:
+        """The factor by which it is off the clearance that a plan saw, and what that then did."""
+        factors = [min(clearance, 1) / self.clearance]
+        for change in (change for change in changes if change.kind != "trim"):
+            own = (c for x, c in self.nearby if np.linalg.norm(x - change.place) < 2 * change.reach)
+            factors.append(min(own, default=np.inf))
+        return max(factors)
 
 
 class Lookout:
@@ -71,7 +70,7 @@ class Lookout:
             self._segment, self._charts, self._comm = segment, _charts(segment), domain.comm
         velocity = segment.description.stepping.velocity.value.reshape(-1, domain.dim)
         rows = domain.gather_nodes(np.stack([domain.points, velocity[positions.dof_of_node]], 1))
-        slack = _SLACK if is_held else 1.0
+        slack = ADRIFT if is_held else 1.0
         self.sight = from_root(domain.comm, lambda: self._look(rows[:, 0], rows[:, 1], dt, slack))
 
     def _look(self, points: Floats, velocity: Floats, dt: float, slack: float) -> Sight:
@@ -93,10 +92,10 @@ class Lookout:
                 raise TangleError(f"The fronts close in ever faster at {position(c.place)}.")
             way = c.width - _LANDING * c.length if c.clearance >= 1 else 0.3 * c.width
             limits.append(min(way, _SHRINK * c.width if c.kind == "vanish" else way) / c.rate)
-        places = [contact.place for contact in found if contact.clearance < _SLACK]
+        nearby = [(c.place, c.clearance) for c in found if c.clearance < ADRIFT]
         remaining = min((c.width / c.rate for c in found if c.clearance < 1), default=0.0)
         clearance = found[0].clearance if found else np.inf
-        return Sight(clearance, min(limits), places, is_due, remaining)
+        return Sight(clearance, min(limits), nearby, is_due, remaining)
 
     def mark_out(self, cuts: bool) -> tuple[list[Change], bool]:
         """Mark out what is due, or if not `cuts`, a plain remesh.

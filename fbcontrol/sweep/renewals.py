@@ -13,7 +13,7 @@ from fbcontrol.model.timeline import Tick
 from fbcontrol.remesh.surgery import Change
 from fbcontrol.sweep.adaptive import Attempt
 from fbcontrol.sweep.cautions import Cautions, stable_step
-from fbcontrol.sweep.lookout import Lookout
+from fbcontrol.sweep.lookout import ADRIFT, Lookout
 from fbcontrol.sweep.pace import Pace
 from fbcontrol.sweep.readings import Readings
 from fbcontrol.sweep.segment import Segment
@@ -73,7 +73,9 @@ class Renewals:
         sight, tick = lookout.sight, pace.ticks[step]
         if not pace.is_planning:
             planned = pace.plan.strides[step - 1].clearance if step else 0.0
-            if not sight.suits(planned, pace.plan.changes_before(step + 1)):
+            misfit = sight.misfit(planned, pace.plan.changes_before(step + 1))
+            self.is_worn |= misfit > _SLACK
+            if misfit >= ADRIFT:
                 pace.leave(step)
                 self._segments.extend(pace.plan)
         pace.longest = sight.longest

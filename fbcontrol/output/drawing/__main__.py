@@ -34,6 +34,8 @@ def _painters(folder: Path) -> dict[str, Painter]:
     if collection(folder, SERIES).exists():
         scenes["snapshots.png"] = partial(_fields, "snapshots", rows={SERIES: ""}, **scene)
         scenes["animation.gif"] = partial(_fields, "animation", **scene)
+        if events := saved.summary.get("events"):
+            scenes["events.png"] = partial(_fields, "events", events=events, **scene)
     for name, figure in plan.get("figures", {}).items():
         if not is_plain_name(name):
             continue

@@ -26,6 +26,11 @@ def history(path: Path, history: Mapping[str, Floats]) -> None:
         axes.set(xlabel="evaluations", title=name.replace("_", " "), yscale=scale)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid()
+        for k, row in enumerate(np.flatnonzero(history.get("topology", []))):
+            label = "the topology changes" * (k == 0)
+            axes.axvline(history["evaluations"][row], linestyle=":", color=INK, label=label)
+    if np.any(history.get("topology", [])):
+        figure.axes[0].legend()
     figure.savefig(path)
 
 

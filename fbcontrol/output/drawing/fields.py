@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from PIL import Image
 
-from fbcontrol.output.drawing.scene import Scene, read_frames
+from fbcontrol.output.drawing.scene import Scene, frame_times, read_frames
 from fbcontrol.output.drawing.style import literal, new_figure
 from fbcontrol.output.folder import SERIES, collection
 
 _SNAPSHOTS = 4
+_EVENTS = 6
 _ANIMATION_FRAMES = 31
 _FRAME_MILLISECONDS = 110
 
@@ -39,6 +41,36 @@ def snapshots(
             axes.label_outer()
         if label:
             row[0].set_ylabel(literal(label), fontsize="large")
+    _add_colorbar(figure, scene)
+    figure.savefig(path, bbox_inches="tight")
+
+
+def events(
+    path: Path,
+    folder: Path,
+    events: Sequence[Mapping[str, Any]],
+    color: str | None,
+    target: ArrayLike | None,
+) -> None:
+    """For each of the first changes of topology, the frames just before and after it."""
+    file, times = collection(folder, SERIES), sorted({event["time"] for event in events})[:_EVENTS]
+    known = frame_times(file)
+    later = known[np.minimum(np.searchsorted(known, np.nextafter(times, np.inf)), len(known) - 1)]
+    rows = [read_frames(file, own, 0) for own in (times, later)]
+    scene = Scene([grid for frames in rows for _, grid in frames], color, target)
+    width, height = _panel(scene, 2.8)
+    figure = new_figure(len(times) * width + 1.4, 2 * (height + 0.3) + 0.5)
+    table = figure.subplots(2, len(times), squeeze=False, sharex=True, sharey=True)
+    for row, frames, label in zip(table, rows, ("before", "after"), strict=True):
+        for axes, time, (_, grid) in zip(row, times, frames, strict=True):
+            scene.show(axes, grid)
+            own = [event for event in events if event["time"] == time]
+            for event in own:
+                scene.mark(axes, event["place"])
+            kinds = ", ".join(dict.fromkeys(event["kind"] for event in own))
+            axes.set_title(f"{kinds} at t = {time:.4g}" * (label == "before"))
+            axes.label_outer()
+        row[0].set_ylabel(label, fontsize="large")
     _add_colorbar(figure, scene)
     figure.savefig(path, bbox_inches="tight")
 

@@ -16,8 +16,13 @@ _PIXELS = 900
 _MAX_CELLS_WITH_EDGES = 12_000
 
 
+def frame_times(path: Path) -> Floats:
+    """Those of a series."""
+    return np.array(pv.PVDReader(path).time_values)
+
+
 def read_frames(
-    path: Path, times: Sequence[float] | None, count: int
+    path: Path, times: Sequence[float] | Floats | None, count: int
 ) -> list[tuple[float, pv.UnstructuredGrid]]:
     """The frames nearest to `times`, or else up to `count` evenly spaced ones, with their times."""
     reader = pv.PVDReader(path)
@@ -72,6 +77,21 @@ class Scene:
             axes.imshow(self._render(grid))
             axes.set(xticks=[], yticks=[], frame_on=False)
 
+    def mark(self, axes: Axes, place: Sequence[float]) -> None:
+        """Draw a ring around a place, or in 1D a line through it."""
+        if self.dim == 1:
+            axes.axvline(place[0], linestyle=":", color=TARGET)
+        else:
+            axes.plot(
+                *place,
+                "o",
+                color=TARGET,
+                markersize=16,
+                fillstyle="none",
+                scalex=False,
+                scaley=False,
+            )
+
     def _values(self, grid: pv.DataSet) -> Floats:
         """The field at points or in cells; of a vector or a tensor, its magnitude."""
         if self.color not in grid.array_names:
@@ -85,8 +105,12 @@ class Scene:
         x, values = grid.points[cells, 0], self._values(grid)
         y = values.repeat(cells.shape[1]) if self.color in grid.cell_data else values[cells].ravel()
         order = np.lexsort((x.ravel(), x.mean(axis=1).repeat(cells.shape[1])))
-        axes.axvspan(x.min(), x.max(), color=PALETTE[0], alpha=0.1, linewidth=0)
-        axes.plot(x.ravel()[order], y[order])
+        starts, ends = np.sort(x.min(axis=1)), np.sort(x.max(axis=1))
+        gaps = np.flatnonzero(starts[1:] - ends[:-1] > 1e-9 * np.ptp(x)) + 1
+        for piece in np.split(order, gaps * cells.shape[1]):
+            own = x.ravel()[piece]
+            axes.axvspan(own[0], own[-1], color=PALETTE[0], alpha=0.1, linewidth=0)
+            axes.plot(own, y[piece], color=PALETTE[0])
         for position in () if self._target is None else self._target.ravel():
             axes.axvline(position, linestyle="--", color=TARGET)
         low, high = self.scale.get_clim()

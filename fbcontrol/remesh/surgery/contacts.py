@@ -24,11 +24,13 @@ class Site:
         region: The one that is thin.
         radius: That of the circle which just no longer fits there when the contact is due.
         face: The number of the face, if all of it is to go.
+        ends: Otherwise, those of the line across the neck.
     """
 
     region: int
     radius: float
     face: int | None = None
+    ends: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def find_necks(drawing: Drawing, reach: float) -> Necks:
     """Those that are no wider than `reach`. From neither end does its own curve lead nearer."""
     z, segments, kinds = drawing.z, drawing.segments, drawing.moves.astype(int)
     spokes, edge_of = _spokes(drawing)
-    kind, point = np.nonzero(edge_of >= 0)
+    kind, point = np.nonzero(edge_of[:, :, 0] >= 0)
     rows, segment = drawing.tree.query(shapely.points(as_points(z[point])), "dwithin", reach)
     kind, point = kind[rows], point[rows]
     foot, (start, end) = drawing.feet(z[point], segment), segments[segment].T
@@ -74,24 +76,28 @@ def find_necks(drawing: Drawing, reach: float) -> Necks:
     # At a vertex, the segment that points most nearly across the neck tells the side.
     is_least = ((foot > 0) & (foot < 1)) | ((at_vertex <= _SQUARE) & (own >= at_vertex - 1e-12))
     is_least &= leads(spokes[kind, point], -back) <= _SQUARE
-    edges = np.column_stack([edge_of[kind, point], drawing.edge[segment]])
-    regions = drawing.outline.sides[edges[:, 1], ((back / along).imag < 0).astype(int)]
+    sides, near = drawing.outline.sides, edge_of[kind, point]
+    regions = sides[drawing.edge[segment], ((back / along).imag < 0).astype(int)]
+    borders = (near >= 0) & (sides[near] == regions[:, None, None]).any(axis=2)
+    edges = np.column_stack(
+        [near[np.arange(len(near)), borders.argmax(axis=1)], drawing.edge[segment]]
+    )
     is_neck = is_least & (kind + kinds[segment] > 0) & (point != start) & (point != end)
-    is_neck &= (regions != BEYOND) & (regions == drawing.outline.sides[edges[:, 0]].T).any(axis=0)
+    is_neck &= (regions != BEYOND) & borders.any(axis=1)
     return Necks(*(array[is_neck] for array in (point, segment, foot, edges, regions)))
 
 
 def _spokes(drawing: Drawing) -> tuple[Complex, Indices]:
-    """For walls and for fronts: the directions that leave each point, and an edge at it, or -1."""
+    """For walls and for fronts: the directions that leave each point, or NaN, and their edges."""
     count, origins = len(drawing.z), drawing.segments.ravel()
     keys = drawing.moves.repeat(2) * count + origins
     order = np.argsort(keys)
     slots = np.empty_like(order)
     slots[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    spokes, edges = np.full((2 * count, slots.max() + 1), np.nan + 0j), np.full(2 * count, -1)
+    spokes, edges = (np.full((2 * count, slots.max() + 1), none) for none in (np.nan + 0j, -1))
     spokes[keys, slots] = np.sign(drawing.z[drawing.segments[:, ::-1].ravel()] - drawing.z[origins])
-    edges[keys] = drawing.edge.repeat(2)
-    return spokes.reshape(2, count, -1), edges.reshape(2, count)
+    edges[keys, slots] = drawing.edge.repeat(2)
+    return spokes.reshape(2, count, -1), edges.reshape(2, count, -1)
 
 
 def neck_contacts(
@@ -122,9 +128,9 @@ def neck_contacts(
         if region != OUTSIDE and (is_wall or not is_outer):  # A gap of one is a neck of the other.
             length = length or other
         if length:
-            site = Site(region, length / mirrors if is_wall else length / 2)
-            width, place = mirrors * abs(b[k] - a[k]), as_points((a[k] + b[k]) / 2)
-            yield Contact(kind, place, width, length, mirrors * rates[k], site)
+            ends, width = as_points(np.array([a[k], b[k]])), mirrors * abs(b[k] - a[k])
+            site = Site(region, length / mirrors if is_wall else length / 2, ends=ends)
+            yield Contact(kind, ends.mean(axis=0), width, length, mirrors * rates[k], site)
 
 
 def piece_contacts(drawing: Drawing, velocity: Complex, rules: Rules) -> Iterator[Contact]:

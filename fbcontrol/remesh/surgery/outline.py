@@ -96,6 +96,10 @@ class Outline:
         x, along = (self.z[self.edges] @ weights for weights in self.basis(_GAUSS[0]))
         return (np.pi * x.real**2 if is_round else x.real) * along.imag @ _GAUSS[1]
 
+    def volume(self, region: int, is_round: bool) -> float:
+        """That of a region of the mesh."""
+        return float(self.volumes(is_round) @ (self.sides == region) @ [1, -1])
+
     def sweeps(self, is_round: bool) -> Complex:
         """The derivative of that volume by the position of each node of each edge."""
         values, slopes = self.basis(_GAUSS[0])

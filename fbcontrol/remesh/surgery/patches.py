@@ -19,7 +19,7 @@ class Patch:
         arcs: The new fronts, with `across` on their left.
         radius: About that of the arcs.
         names: Those of one of the old fronts.
-        volume: What `across` gains.
+        volume: What `across` gains, once the patch is spliced in.
     """
 
     contact: Contact
@@ -29,7 +29,7 @@ class Patch:
     arcs: list[Complex]
     radius: float
     names: Flags
-    volume: float
+    volume: float = 0.0
 
     @property
     def extent(self) -> float:
@@ -50,11 +50,3 @@ def arc(start: complex, end: complex, leaving: complex, arriving: complex) -> Co
     speed = abs(chord) / np.cos(min(turn, 4) / 4) ** 2
     bends = s * (1 - s) * ((1 - s) * leaving - s * arriving)
     return start + s * s * (3 - 2 * s) * chord + speed * bends
-
-
-def swept(z: Complex, is_round: bool) -> float:
-    """A path's share of the volume on its left. The shares add up around a loop."""
-    a, b = z.real[:-1], z.real[1:]
-    return float(
-        (np.pi * (a * a + a * b + b * b) / 3 if is_round else (a + b) / 2) @ np.diff(z.imag)
-    )

@@ -78,10 +78,10 @@ class PlaneChart:
                 continue
             try:
                 mark_out = trimmed if contact.kind == "trim" else opened
-                patch = mark_out(self._drawing, contact, self._rules.is_round)
+                patch = mark_out(self._drawing, contact)
                 if all(patch.shape.distance(p.shape) > patch.radius / 2 for p in patches):
-                    after = spliced(self._drawing, [*patches, patch])
-                    patches.append(patch)
+                    before, after = after, spliced(self._drawing, [*patches, patch])
+                    patches.append(replace(patch, volume=self._gain(patch, before, after)))
             except (RunError, GEOSException) as error:
                 failure = failure or RunError(f"at {position(contact.place)}, {error}")
         if failure and not patches:
@@ -89,6 +89,11 @@ class PlaneChart:
         changes = [patch.change(patch.volume) for patch in patches]
         healing = partial(heal, self._mesh, self._drawing.outline, after, patches, self._rules)
         return Operation(changes, healing if len(after.edge) else None)
+
+    def _gain(self, patch: Patch, before: Drawing, after: Drawing) -> float:
+        region = max(patch.across, patch.thin)  # The other may be OUTSIDE.
+        old, new = (own.outline.volume(region, self._rules.is_round) for own in (before, after))
+        return new - old if region == patch.across else old - new
 
 
 def _is_near(patch: Patch, contact: Contact) -> bool:

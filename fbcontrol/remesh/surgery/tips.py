@@ -15,7 +15,7 @@ from fbcontrol.remesh.skeleton import OUTSIDE
 from fbcontrol.remesh.surgery import Contact, Rules
 from fbcontrol.remesh.surgery.drawing import Drawing
 from fbcontrol.remesh.surgery.outline import Complex, as_points
-from fbcontrol.remesh.surgery.patches import Patch, arc, swept
+from fbcontrol.remesh.surgery.patches import Patch, arc
 
 # All are shares of the length that applies on the inner side of a tip.
 _SHARP, _BLUNT = 0.25, 0.5  # The radius at which a tip is due, and up to which it is found.
@@ -61,7 +61,7 @@ def tip_contacts(drawing: Drawing, velocity: Complex, rules: Rules) -> Iterator[
             yield Contact("trim", place, radii[k], _SHARP * length, rate, Tip(points[k], length))
 
 
-def trimmed(drawing: Drawing, contact: Contact, is_round: bool) -> Patch:
+def trimmed(drawing: Drawing, contact: Contact) -> Patch:
     """The patch that puts one smooth arc in place of the front around a tip."""
     tip: Tip = contact.site
     far = (_REACHES[-1] + _FLANK) * tip.length
@@ -82,8 +82,7 @@ def trimmed(drawing: Drawing, contact: Contact, is_round: bool) -> Patch:
     new, shape = arc(start, end, leaving, arriving), shapely.linestrings(as_points(old))
     edge = drawing.locate(np.array([(ahead[0] + ahead[1]) / 2]))[0][0]
     (left, right), names = drawing.outline.sides[edge], drawing.outline.names[edge]
-    gain = swept(new, is_round) - swept(old, is_round)
-    return Patch(contact, shape, right, left, [new], _ROUND * tip.length, names, gain)
+    return Patch(contact, shape, right, left, [new], _ROUND * tip.length, names)
 
 
 def _walk(drawing: Drawing, links: Indices, point: int, far: float) -> list[int]:
