@@ -23,7 +23,7 @@ lint: install
 validate: install
 	$(BIN)/python validation/run.py
 	mpirun -n 2 $(BIN)/python validation/run.py remeshed-drop
-	FBCONTROL_CFLAGS=-O3 $(MAKE) test
+	ALL_TESTS=1 FBCONTROL_CFLAGS=-O3 $(MAKE) test
 	FBCONTROL_ASSEMBLER=dolfinx $(MAKE) test
 
 benchmark: install

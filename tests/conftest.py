@@ -4,9 +4,20 @@ import gc
 import os
 import sys
 
+import pytest
+from mpi4py import MPI
+
 # The meshes here are tiny, so compiling takes far longer than running. `make validate` runs the
 # suite with the full optimisation too.
 os.environ.setdefault("FBCONTROL_CFLAGS", "-Og")
+
+
+def pytest_runtest_setup(item):
+    """`make validate` sets ALL_TESTS."""
+    marks = {mark.name for mark in item.iter_markers()}
+    is_long = "long" in marks or ("long_on_ranks" in marks and MPI.COMM_WORLD.size > 1)
+    if is_long and not os.environ.get("ALL_TESTS"):
+        pytest.skip("set ALL_TESTS=1 to run it")
 
 
 def pytest_collection_finish():
@@ -17,9 +28,6 @@ def pytest_collection_finish():
 
 def pytest_runtest_logreport(report):
     """The other ranks would wait for this one for ever."""
-    if report.failed:
-        from mpi4py import MPI
-
-        if MPI.COMM_WORLD.size > 1:
-            print(report.nodeid, report.longreprtext, sep="\n", file=sys.__stderr__, flush=True)
-            MPI.COMM_WORLD.Abort(1)
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        print(report.nodeid, report.longreprtext, sep="\n", file=sys.__stderr__, flush=True)
+        MPI.COMM_WORLD.Abort(1)

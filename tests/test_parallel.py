@@ -32,5 +32,5 @@ def test_the_reference_table_and_scenarios_on_three_ranks():
     rerun(
         3,
         "sweep/test_reference.py::test_reference_table[16]",
-        "studies/test_scenarios.py::test_optima_in_closed_form[worst]",
+        "studies/test_scenarios.py::test_groups_of_ranks_get_states_own_functions_and_later_changes",
     )

@@ -94,7 +94,7 @@ def merging_discs() -> list[Comparison]:
 
 
 def melting_disc(h: float = 0.1, steps: int = 80, degree: int = 2) -> list[Comparison]:
-    """A solid disc of radius 0.5 melts quasi-steadily, within a wall of radius 1 at temperature u."""
+    """A solid disc of radius 0.5 melts quasi-steadily, in a wall of radius 1 at temperature u."""
 
     def describe(m: fb.Model, stops: bool) -> None:
         u, (T, _) = m.control("u", time="constant", initial=1), m.field("T", ("Lagrange", 2))

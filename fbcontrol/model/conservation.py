@@ -12,7 +12,7 @@ from fbcontrol.domain.spaces import Numbering
 from fbcontrol.errors import InputError
 from fbcontrol.model import equations
 from fbcontrol.model.interpolation import Part
-from fbcontrol.model.operations import Combination, Output, Quantity, Term
+from fbcontrol.model.operations import Combination, Operation, Output, Quantity, Term
 from fbcontrol.model.program import Program, checked_name
 from fbcontrol.model.timeline import LEVELS, MENDING
 from fbcontrol.model.variables import Expr
@@ -43,7 +43,10 @@ def conserve(program: Program, name: str, form: ufl.Form, u: Expr) -> None:
         program.emit(Combination(kept, [Term(1.0, total.target)]))
     with program.during(MENDING), program.aside() as entries:
         loss = program.add(total.target.like(where))
-        find_loss = [total, Combination(loss, [Term(1.0, kept), Term(-1.0, total.target)])]
+        find_loss: list[Operation] = [
+            total,
+            Combination(loss, [Term(1.0, kept), Term(-1.0, total.target)]),
+        ]
         for operation in (*find_loss, response):
             program.emit(operation)
         slope = response.target.symbol

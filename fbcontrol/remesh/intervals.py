@@ -45,8 +45,8 @@ class Row:
 def mesh_row(row: Row, marks: Floats, old: MeshData, sizes: Floats) -> MeshData:
     """A mesh of a row whose marks are at these places, with sizes given at the nodes of `old`."""
     order = np.argsort(old.points[:, 0])
-    points, cells, own = [*marks], [], []
-    for k in np.flatnonzero(row.regions != OUTSIDE):
+    points, cells, own = [*marks], list[tuple[int, int]](), []
+    for k in np.flatnonzero(row.regions != OUTSIDE).tolist():
         known = old.points[order, 0]
         x = np.union1d(marks[k : k + 2], known[(marks[k] < known) & (known < marks[k + 1])])
         density = 1 / np.interp((x[1:] + x[:-1]) / 2, known, sizes[order])

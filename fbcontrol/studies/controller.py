@@ -214,6 +214,10 @@ def _check_model(problem: Problem, horizon: str) -> None:
             f"A Controller's model has no m.{DURATION} and no m.fit. For the least time, use "
             "m.stop_when; for readings, m.observe and sensors=."
         )
+    if program.has_surgery:
+        raise InputError(
+            "A Controller's model cannot merge, split or vanish. Leave out those lengths."
+        )
     if problem.remesh and any(own.points is not None for own in problem.controls.values()):
         raise InputError(
             "A Controller cannot take a control that is a field through remeshing. Make it an "

@@ -121,8 +121,11 @@ def check_loop(controller: Controller, plant: Problem) -> None:
             f"The plant needs the model's controls {[*model.controls]}, in the same shapes, and "
             f"must observe its sensors {[*controller.sensors]}."
         )
-    if levels is None:
-        raise InputError("A simulated plant needs fixed steps, to end on each sample. Give it dt=.")
+    if levels is None or plant._first.program.has_surgery:
+        raise InputError(
+            "A simulated plant needs fixed steps, to end on each sample. Give it dt=, and no "
+            "merge=, split= or vanish=."
+        )
     samples = np.arange(controller.time, levels[-1] - 1e-6 * controller.sample, controller.sample)
     misses = np.abs(levels[np.searchsorted(levels, samples - 1e-6 * controller.sample)] - samples)
     if not len(samples) or levels[0] != samples[0] or misses.max() > 1e-6 * controller.sample:

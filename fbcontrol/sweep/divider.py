@@ -12,6 +12,10 @@ from fbcontrol.sweep.plan import Stride
 _GROWTH = 2.0  # The most from one part to the next.
 _SHORTEST = 1e-7  # Of a part, as a share of its step.
 _MOST = 5000  # Parts of one step.
+_FASTER = (
+    "A front or a cell changes ever faster there. If a piece shrinks away or a neck thins, give "
+    "fb.Remeshing a vanish= or a split=, or a larger one."
+)
 
 
 class Divider:
@@ -22,13 +26,17 @@ class Divider:
         self._levels, self._lengths = timeline.levels, timeline.lengths
         self._wanted, self._parts = np.inf, 0
 
+    def levels_after(self, time: float) -> int:
+        """How many of the given levels are still to come."""
+        return int(np.sum(self._levels > time))
+
     def choose(self, step: Tick, attempt: Attempt, stretch: float, longest: float) -> Stride:
         """Find a length for a step, and run it last. One that fails is tried again shorter."""
         k = int(np.searchsorted(self._levels, step.start, side="right"))
         end, whole = float(self._levels[k]), float(self._lengths[k - 1])
         is_begun = step.start > self._levels[k - 1]
         left, wanted = end - step.start if is_begun else whole, min(self._wanted, longest)
-        self._parts, cause = self._parts * is_begun + 1, "Something changes ever faster there."
+        self._parts, cause = self._parts * is_begun + 1, _FASTER
         while wanted >= _SHORTEST * whole and self._parts <= _MOST:
             count = max(int(np.ceil(left / wanted - 1e-6)), 1)
             tick = (

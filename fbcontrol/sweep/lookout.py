@@ -1,9 +1,11 @@
 """Looks out, during a run, for places where the topology is about to change."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import RunError, TangleError, from_root, on_root, position
@@ -54,10 +56,11 @@ class Lookout:
         operation: On rank 0, what has been marked out.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
         self.sight = Sight(np.inf, np.inf, [], False, 0.0)
         self.operation: Operation | None = None
-        self._segment: Segment | None = None
+        self._segment: Callable[[], Segment | None] = lambda: None
         self._charts: Callable[[Floats, Floats], Chart] | None = None
         self._chart: Chart | None = None
         self._due: list[Contact] = []
@@ -66,8 +69,8 @@ class Lookout:
     def inspect(self, segment: Segment, dt: float, is_held: bool) -> None:
         """Look at the mesh after a step. Raises TangleError if that was too long."""
         domain, positions = segment.domain, segment.program.positions
-        if segment is not self._segment:
-            self._segment, self._charts, self._comm = segment, _charts(segment), domain.comm
+        if segment is not self._segment():
+            self._segment, self._charts = weakref.ref(segment), _charts(segment)
         velocity = segment.description.stepping.velocity.value.reshape(-1, domain.dim)
         rows = domain.gather_nodes(np.stack([domain.points, velocity[positions.dof_of_node]], 1))
         slack = ADRIFT if is_held else 1.0

@@ -79,7 +79,7 @@ class Pace:
         """A guess at the final `count`, for the progress display."""
         last = self.ticks[-1]
         if self._divider and self.is_planning and not self.is_over:
-            return last.step + int(np.sum(self._line.levels > last.end))
+            return last.step + self._divider.levels_after(last.end)
         if self.is_over or not (self._stepper and self.is_planning):
             return self.count
         return last.step + int(min(np.ceil((self._line.until - last.end) / last.length), 9999))

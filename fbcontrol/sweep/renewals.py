@@ -52,7 +52,8 @@ class Renewals:
         """`keeps` is whether the run may come back to the meshes that it has left."""
         self._segments, self._pace, self._cautions, self._keeps = segments, pace, cautions, keeps
         self._rule, self._origin = segments.first.setup.remeshing, segments.first.setup.origin
-        self._lookout = Lookout() if segments.first.program.has_surgery else None
+        first = segments.first
+        self._lookout = Lookout(first.domain.comm) if first.program.has_surgery else None
         self._marked: Sequence[Change] = ()
         self.is_worn = False
 

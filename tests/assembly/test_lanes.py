@@ -80,7 +80,7 @@ def test_dolfinx_takes_over_with_one_warning(spoil, monkeypatch, recwarn):
     assert said == ([True] if MPI.COMM_WORLD.rank == 0 else [])
 
 
-@pytest.mark.parametrize("name", ["flow", "implicit"])
+@pytest.mark.parametrize("name", [pytest.param("flow", marks=pytest.mark.long), "implicit"])
 def test_hessians_are_the_same_with_dolfinxs_assembler(name, monkeypatch):
     problem = CASES[name](MPI.COMM_WORLD)
     c, direction = point_and_directions(problem)

@@ -2,6 +2,7 @@
 
 import calibration
 import numpy as np
+import pytest
 from pytest import approx
 
 import fbcontrol as fb
@@ -9,6 +10,7 @@ from fbcontrol.cli.examples import copy_demo
 from fbcontrol.output.drawing import charts
 
 
+@pytest.mark.long
 def test_the_demo_finds_the_truth_and_saves_its_error_bars(tmp_path, capsys):
     flags = ["--set", "cells=8", "--set", "dt=60", "--set", "steps=120", "--no-plots"]
     fb.main(calibration.case, calibration.Settings, argv=[*flags, "--out", str(tmp_path)])

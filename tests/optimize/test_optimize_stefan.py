@@ -25,6 +25,7 @@ def optimum(problem):
     return fb.minimize(problem, method="newton", tolerance=1e-8)
 
 
+@pytest.mark.long
 def test_newton_lowers_the_gradient_by_eight_orders(problem, optimum):
     first, last = (problem.derivative(problem.pack(c)) for c in (None, optimum.controls))
     assert optimum.status == "converged"

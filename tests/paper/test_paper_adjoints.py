@@ -48,6 +48,7 @@ def test_stefan_cosine_is_that_of_a_separate_program():
 
 
 @pytest.mark.mpi
+@pytest.mark.long
 def test_the_tank_is_exact_while_its_surface_hardly_moves():
     keys = {"h": 0.5, "dt": 0.05, "steps": 12, "regularization": 0}
 

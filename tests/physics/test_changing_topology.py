@@ -22,7 +22,9 @@ def test_the_heat_of_a_phase_that_vanishes_is_kept_with_its_derivative():
         m.final_cost(T * m.dx)
 
     rule = fb.Remeshing(stretch=100, vanish=0.02)
-    run = fb.Problem(describe, slab(6, 0.2, 2), dt=0.005, steps=100, scheme="bdf2", remesh=rule).evaluate()
+    run = fb.Problem(
+        describe, slab(6, 0.2, 2), dt=0.005, steps=100, scheme="bdf2", remesh=rule
+    ).evaluate()
     (event,) = run.events
     assert event.lost["volume"] == approx(0.02, rel=0.1) and abs(event.lost["heat"]) < 1e-12
     assert run.cost == approx(0.5 - 0.2, rel=0.01) and run.derivative() == approx(0.5, rel=0.02)
@@ -76,15 +78,19 @@ def test_drops_that_meet_on_the_axis_keep_their_volume_and_momentum():
         m.final_cost(m.x[0] ** 3 * m.dx)
 
     drops = topology_cases.meshed(
-        """Disk(1) = {0, -0.6, 0, 0.5}; Disk(2) = {0, 0.5, 0, 0.4}; Rectangle(3) = {-1, -2, 0, 1, 4};
+        """Disk(1) = {0, -0.6, 0, 0.5}; Disk(2) = {0, 0.5, 0, 0.4};
+        Rectangle(3) = {-1, -2, 0, 1, 4};
         BooleanDifference{Surface{1, 2}; Delete;}{Surface{3}; Delete;}
-        axis() = Curve In BoundingBox{-1e-3, -2, -1, 1e-3, 2, 1}; front() = Curve{:}; front() -= axis();
+        axis() = Curve In BoundingBox{-1e-3, -2, -1, 1e-3, 2, 1};
+        front() = Curve{:}; front() -= axis();
         Physical Curve("middle") = axis(); Physical Curve("front") = front();
         Physical Surface("liquid") = Surface{:};""",
         0.2,
         2,
     )
-    problem = fb.Problem(describe, drops, dt=0.01, steps=15, scheme="bdf2", remesh=fb.Remeshing(merge=0.08))
+    problem = fb.Problem(
+        describe, drops, dt=0.01, steps=15, scheme="bdf2", remesh=fb.Remeshing(merge=0.08)
+    )
     run = problem.simulate()
     assert [event.kind for event in run.events] == ["merge"]
     assert run.observables["volume"] == approx(run.observables["volume"][0], rel=2e-3)
@@ -93,4 +99,6 @@ def test_drops_that_meet_on_the_axis_keep_their_volume_and_momentum():
 
 
 def test_two_pools_on_a_coarse_mesh_become_the_exact_oval():
-    assert topology_cases.merger(0.3, 20, degree=1) == approx(np.pi * np.array([2.5, 5.25]), rel=0.03)
+    assert topology_cases.merger(0.3, 20, degree=1) == approx(
+        np.pi * np.array([2.5, 5.25]), rel=0.03
+    )

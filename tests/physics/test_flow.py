@@ -35,6 +35,7 @@ COARSE = {
 
 
 @pytest.mark.parametrize("name", flow_cases.CASES)
+@pytest.mark.long
 def test_validation_case_is_within_its_tolerances_on_a_coarse_mesh(name):
     comparisons = COARSE[name]()
     assert comparisons and [c for c in comparisons if not c.passed] == []
@@ -95,6 +96,7 @@ def test_wetting_lifts_a_liquid_through_an_opening_to_jurins_height():
     assert height == approx(1 + 2 * 2 * math.cos(math.radians(80)) / 4, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_drop_in_3d_settles_to_its_spherical_cap():
     """A quarter of the drop, between two mirror planes."""
     parts = {"floor": near(2, 0), "surface": lambda x: np.isclose(x.max(axis=0), 1)}

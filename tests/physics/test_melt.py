@@ -14,6 +14,7 @@ from meshes import box
 pytestmark = pytest.mark.filterwarnings("ignore:The time step")
 
 
+@pytest.mark.long
 def test_melting_from_the_side_on_a_coarse_mesh():
     area, *_ = side_melting(5, 8, 20)
     assert area.error < 0.02

@@ -32,6 +32,7 @@ def test_check_passes_and_the_shaper_beats_bang_bang(tmp_path):
     assert report["metrics"]["shaper_energy_ratio"] < 0.2
 
 
+@pytest.mark.long
 def test_the_optimum_touches_the_rim_and_arrives_at_rest(tmp_path):
     report = run(tmp_path, "optimize")
     limits = report["constraints"]

@@ -1,5 +1,6 @@
 """The solidification demo, on a coarse mesh."""
 
+import pytest
 import solidification
 from launch import summary
 
@@ -14,10 +15,12 @@ def run(folder, *argv):
     return summary(folder)
 
 
+@pytest.mark.long
 def test_the_check_passes(tmp_path):
     assert min(run(tmp_path, "check")["taylor_rates"]) > 1.9
 
 
+@pytest.mark.long
 def test_the_control_beats_the_best_constant_tenfold_within_its_bounds(tmp_path):
     metrics = run(tmp_path, "--max-evaluations", "30")["metrics"]
     assert 10 * metrics["rms_error"] < metrics["rms_error_constant"]

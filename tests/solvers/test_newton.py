@@ -47,6 +47,7 @@ def attempt(problem, control):
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.long_on_ranks
 def test_a_result_is_a_root_and_repeats(options):
     problem, loads = joule(options), (2, 0.2, 2.3, 20, 1)
     results = [attempt(problem, load) for load in loads]

@@ -88,6 +88,7 @@ def draws(count, names=UNITS):
 
 @pytest.mark.parametrize("nonlinear", [False, True], ids=["linear", "Newton"])
 @pytest.mark.parametrize("iterative", [False, True], ids=["direct", "iterative"])
+@pytest.mark.long_on_ranks
 def test_a_coupled_problem_in_any_units(iterative, nonlinear, monkeypatch, recwarn):
     expected = reference(nonlinear)
     for limits in (options.LARGE, options.LARGE_SADDLE) if iterative else ():
@@ -125,6 +126,7 @@ def sloshing(m, length, time, kelvin, mass):
 
 
 @pytest.mark.parametrize("describe", [melting, sloshing])
+@pytest.mark.long
 def test_ready_made_physics_in_any_units(describe):
     def run(exponents):
         unit = {name: 10.0**exponent for name, exponent in exponents.items()}

@@ -35,6 +35,7 @@ def problem(until=0.4, n=2, dt=0.05, remesh=0, parameters=(), **options):
     return own
 
 
+@pytest.mark.long
 def test_the_receding_horizon_has_its_exact_factor():
     assert plant_cases.receding(0.01, samples=3)[0].passed
 
@@ -53,6 +54,7 @@ def test_a_shrinking_horizon_keeps_to_the_open_loop_optimum(options):
 
 
 @pytest.mark.mpi
+@pytest.mark.long_on_ranks
 def test_sensors_alone_give_the_loss_and_the_state_and_nothing_compiles_later():
     options = {"remesh": fb.Remeshing(every=5)}
     plant = problem(0.8, 4, 0.025, parameters={"loss": 2, "first": 0.3}, **options)

@@ -40,10 +40,12 @@ def line(t, a, b):
 
 
 @pytest.mark.mpi
+@pytest.mark.long_on_ranks
 def test_the_exact_posterior_in_few_sweeps():
     assert [row for row in fit_cases.exact_posterior() if not row.passed] == []
 
 
+@pytest.mark.long
 def test_neumanns_parameters_need_the_thermocouple():
     assert [row for row in fit_cases.neumann_parameters(60) if not row.passed] == []
 

@@ -89,6 +89,7 @@ def test_levels_that_cannot_be_had_are_warnings():
 
 
 @pytest.mark.mpi
+@pytest.mark.long
 def test_refining_goes_on_until_the_result_holds():
     result = fb.minimize(rod(4, waves=14), tolerance=1e-3, refine=6)
     assert result.verification.holds and 1 < result.history["level"][-1] < 6

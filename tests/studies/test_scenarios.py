@@ -33,6 +33,7 @@ def problem(n=2, steps=3, describe=heated, domain=None, **options):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("risk", ["mean", "worst"])
+@pytest.mark.long_on_ranks
 def test_optima_in_closed_form(risk):
     assert [row for row in plant_cases.best_for_all(risk, 50) if not row.passed] == []
 

@@ -29,6 +29,7 @@ def tank(inflow, tolerance=1e-4, initial=0, leak=0, cost=None, **options):
 
 
 @pytest.mark.mpi
+@pytest.mark.long_on_ranks
 def test_neumanns_solution_from_a_thin_layer():
     results = [time_cases.neumann_adaptive(tolerance)[0] for tolerance in (1e-3, 1e-4, 1e-5)]
     assert results[1].passed and int(results[1].quantity.split()[-2]) <= 400

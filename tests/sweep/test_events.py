@@ -122,6 +122,7 @@ def melting(upper, **options):
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
 @pytest.mark.parametrize("steps", [{"dt": 0.005}, {"time_tolerance": 1e-4}])
+@pytest.mark.long_on_ranks
 def test_the_optimiser_recovers_from_a_guess_without_the_event(method, steps):
     result = fb.minimize(melting(5, **steps), 0.0, method=method, tolerance=1e-5)
     assert result.status == "converged"

@@ -50,6 +50,7 @@ def uniform(mesh, value):
 
 
 @REMESH
+@pytest.mark.long_on_ranks
 def test_a_parameter_takes_effect_without_compiling(remesh):
     problem = heating(lambda m: m.parameter("k", 1.0), remesh=remesh)
     assert answer(problem) == expected(1.0, remesh)
@@ -79,6 +80,7 @@ def test_a_wrong_parameter_is_refused(name, value, words):
 
 @REMESH
 @pytest.mark.parametrize("which", [0, -1], ids=["the first", "the latest"])
+@pytest.mark.long_on_ranks
 def test_a_constant_takes_effect_on_every_mesh(remesh, which):
     made = []
     problem = heating(lambda m: made.append(fem.Constant(m.mesh, 1.0)) or made[-1], remesh=remesh)
@@ -89,6 +91,7 @@ def test_a_constant_takes_effect_on_every_mesh(remesh, which):
 
 
 @REMESH
+@pytest.mark.long
 def test_constants_and_functions_may_be_made_outside(remesh):
     domain = box()
     k, factor = fem.Constant(domain.mesh, 2.0), uniform(domain.mesh, 0.5)
@@ -116,6 +119,7 @@ def test_an_evaluation_keeps_the_inputs_that_it_had(monkeypatch):
 
 @pytest.mark.parametrize("element", [P1, ("Lagrange", 2), ("DG", 1)])
 @pytest.mark.parametrize("kind", ["function", "view", "field", "initial"])
+@pytest.mark.long_on_ranks
 def test_data_move_with_the_mesh_through_remeshes(element, kind):
     def stretched(m):
         if kind == "initial":

@@ -25,6 +25,7 @@ def counting_steps(problem):
 
 
 @pytest.mark.parametrize(("megabytes", "repeats"), [(2.5, False), (0.06, True)])
+@pytest.mark.long_on_ranks
 def test_stefan_within_a_budget(megabytes, repeats):
     full, tight = stefan_reference.problem(8), stefan_reference.problem(8, memory=megabytes)
     (direction,) = point_and_directions(full)[1:]

@@ -39,6 +39,7 @@ def remeshed(describe, steps, **options):
         (warming, {"memory": 0.035}),  # With checkpoints, and with the meshes in a file.
     ],
 )
+@pytest.mark.long_on_ranks
 def test_derivatives_are_those_with_all_meshes_alive(describe, options, monkeypatch):
     problem = remeshed(describe, 5, **(options | {"memory": None}))
     c, direction = point_and_directions(problem)

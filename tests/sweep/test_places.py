@@ -138,6 +138,7 @@ def test_taylor_rates_are_two_and_three(name):
 
 
 @pytest.mark.parametrize("describe", [sensed, fitted])
+@pytest.mark.long_on_ranks
 def test_through_remeshing_and_checkpoints(describe):
     options = {"dt": 0.03, "steps": 5, "scheme": "bdf2", "remesh": fb.Remeshing(every=3)}
     problem = fb.Problem(describe, box(), **options)

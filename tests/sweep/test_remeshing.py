@@ -49,6 +49,7 @@ def test_derivative_through_three_remeshes(name):
 
 
 @pytest.mark.parametrize("name", ["interface", "field control", "given"])
+@pytest.mark.long_on_ranks
 def test_hessian_through_remeshes(name):
     problem = remeshed(name)
     c, a, b = point_and_directions(problem, 2)

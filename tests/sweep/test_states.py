@@ -72,6 +72,7 @@ def test_a_run_in_parts_equals_the_run_in_one(describe, scheme, file):
 
 @pytest.mark.parametrize("first", [2, 3])
 @pytest.mark.parametrize("rule", [fb.Remeshing(every=2), fb.Remeshing(0, stretch=1.03)])
+@pytest.mark.long_on_ranks
 def test_so_it_does_with_remeshing(first, rule, file):
     whole, begun = (run(melting, box(), steps, remesh=rule) for steps in (7, first))
     begun.state.save(file)

@@ -157,6 +157,7 @@ def test_a_move_at_the_start_gives_the_first_shape(implicit):
 
 
 @pytest.mark.parametrize("case", [time_cases.tracking, time_cases.free_duration])
+@pytest.mark.long
 def test_optima_in_closed_form(case):
     assert [comparison for comparison in case() if not comparison.passed] == []
 

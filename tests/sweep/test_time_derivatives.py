@@ -59,6 +59,7 @@ def test_the_hessian_with_curved_constraints_is_that_of_the_penalty(name):
 
 
 @pytest.mark.parametrize("name", ALL_AT_ONCE)
+@pytest.mark.long_on_ranks
 def test_checkpoints_change_nothing(name, tmp_path):
     whole, tight = problem(name), problem(name, memory=0.11)
     (direction,), c = directions(whole, 1), whole.pack()
@@ -68,6 +69,7 @@ def test_checkpoints_change_nothing(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ALL_AT_ONCE)
+@pytest.mark.long_on_ranks
 def test_with_remeshing(name):
     own = problem(name, remesh=fb.Remeshing(every=7 if "adaptive" in name else 2), memory=0.3)
     assert own.evaluate().remeshes > 0
@@ -108,6 +110,7 @@ def test_the_derivative_of_such_a_run_is_exact_too(heating):
     assert slope == approx(central_difference(value, c, direction, 1e-5), rel=1e-6)
 
 
+@pytest.mark.long
 def test_the_ready_made_flow_takes_a_free_duration_and_an_event():
     warnings.filterwarnings("ignore", "On straight cells")
 

@@ -288,3 +288,19 @@ def test_the_optimiser_crosses_to_another_topology_and_the_results_show_it(tmp_p
     assert [event["kind"] for event in saved.summary["events"]] == ["merge"]
     assert saved.history["topology"][0] == 0 and saved.history["topology"].sum() == 1
     assert (tmp_path / "events.png").exists() and "draw" not in str(saved.summary["warnings"])
+
+
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_a_remesh_keeps_a_named_line_that_moves_and_needs_no_names(cell):
+    def describe(m):
+        m.move(m.x)
+
+    whole, rule = box(cell).mesh, replace(LENGTHS, every=1)
+    named = fb.Domain(
+        whole, boundaries={"line": near(0, 0.5)}, subdomains={"a": lambda x: x[0] < 0.5}
+    )
+    named.subdomains.clear()
+    for domain in (fb.Domain(whole), named):
+        run = fb.Problem(describe, domain, dt=0.1, steps=2, remesh=rule).simulate()
+        assert run.remeshes == 1 and run.volume == approx(1.21**domain.dim)
+    assert run.final.boundary_points("line")[:, 0] == approx(0.605)

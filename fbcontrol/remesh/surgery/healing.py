@@ -120,7 +120,7 @@ class _Body:
         """A displacement of these edges along their normals, which adds 1 to `volume`, or zeros."""
         outline = self.outline
         normals = np.sign(outline.at_nodes(outline.sweeps(False) * signs[:, None]))
-        own = normals * weights * self._freedom
+        own = (normals * weights * self._freedom).astype(complex)
         gain = (outline.at_nodes(outline.sweeps(self._is_round) * signs[:, None]) @ own.conj()).real
         if not gain > 0:
             return 0 * own

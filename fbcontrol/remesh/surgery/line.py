@@ -33,6 +33,7 @@ class Line:
             moves |= row.names[:, row.names[moves].any(axis=0)].any(axis=1)
         else:
             moves = row.names[:, np.isin(names, self._rules.fronts)].any(axis=1)
+        moves &= np.diff(row.regions, prepend=OUTSIDE, append=OUTSIDE) != 0
         if self._has_hole:  # The axis is one more mark.
             marks, speeds, moves = (np.insert(array, 0, 0) for array in (marks, speeds, moves))
             regions = np.insert(row.regions, 0, OUTSIDE)
@@ -47,7 +48,13 @@ class LineChart:
     """See `Chart`."""
 
     def __init__(
-        self, mesh: MeshData, row: Row, marks: Floats, speeds: Floats, moves: Floats, rules: Rules
+        self,
+        mesh: MeshData,
+        row: Row,
+        marks: Floats,
+        speeds: Floats,
+        moves: np.ndarray,
+        rules: Rules,
     ) -> None:
         self._mesh, self._row, self._rules = mesh, row, rules
         self._marks, self._rates, self._moves = marks, -np.diff(speeds), moves

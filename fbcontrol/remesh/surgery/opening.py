@@ -104,7 +104,7 @@ def _patch(drawing: Drawing, contact: Contact, polygon: Shape, radius: float) ->
         for rows in ([*run] for new, run in groupby(order, key=is_new.__getitem__) if new):
             path, beside = z[[*rows, rows[-1] + 1]], [rows[0] - 1, (rows[-1] + 1) % len(steps)]
             arcs.append(_smoothed(path, -steps[beside]))
-            on_walls += np.sum(~outline.moves[edges[beside]])
+            on_walls += int(np.sum(~outline.moves[edges[beside]]))
     fronts = [edge for edge in old if outline.moves[edge]]
     walls = np.unique(outline.names[[edge for edge in old if not outline.moves[edge]]], axis=0)
     if len(arcs) == 1 and len(walls) == on_walls <= 1:  # It is the end of a slit or of a wedge.

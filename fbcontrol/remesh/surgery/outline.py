@@ -34,7 +34,7 @@ def as_complex(points: Floats) -> Complex:
 
 def as_points(z: Complex | complex) -> Floats:
     """The inverse of `as_complex`."""
-    return np.stack([np.real(z), np.imag(z)], axis=-1)
+    return np.stack([np.asarray(z).real, np.asarray(z).imag], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,8 @@ class Outline:
         return (across > _NORMAL * np.bincount(kinds, (np.abs(sweeps) * speeds).sum(axis=1)))[kinds]
 
     def with_fronts(self, moves: Flags) -> "Outline":
-        """With these edges as fronts, and all others as walls."""
+        """With those of these edges as fronts that lie between regions, and all others as walls."""
+        moves = moves & (self.sides[:, 0] != self.sides[:, 1])
         beyond = ~moves[:, None] & (self.sides == OUTSIDE)
         return replace(self, moves=moves, sides=np.where(beyond, BEYOND, self.sides))
 

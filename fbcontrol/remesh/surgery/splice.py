@@ -81,7 +81,7 @@ def _with_arc(
     count = int(np.ceil(lengths[-1] / (_TURN * patch.radius) / (1.5 if outline.is_curved else 1)))
     z = np.interp(np.linspace(0, lengths[-1], 2 * count + 1), lengths, arc)
     shifts = outline.z[list(ends)] - arc[[0, -1]]
-    z += np.linspace(*shifts, len(z))
+    z += np.linspace(shifts[0], shifts[1], len(z))
     nodes = [ends[0], *range(len(outline.z), len(outline.z) + count - 1), ends[1]]
     outline, sides = replace(outline, z=np.append(outline.z, z[2:-1:2])), [patch.across, patch.thin]
     for k, middle in enumerate(z[1::2]):
@@ -124,7 +124,7 @@ def meshed(drawing: Drawing, old: MeshData, sizes: Floats, least: float) -> Mesh
     shares = outline.volumes(is_round=False)[:, None] * [1, -1]
     layout = Layout(
         Skeleton(points, outline.edges, sides, outline.names),
-        outline.inside[[drawing.faces[k].region for k in faces]],
+        outline.inside[np.array([drawing.faces[k].region for k in faces])],
         np.bincount(sides[sides > OUTSIDE], shares[sides > OUTSIDE]),
         is_brief=True,
     )
