@@ -25,19 +25,16 @@ VOLUME = np.pi**2 * RADIUS**2 / WAVE_NUMBER  # Of half a wave.
 class Settings(fb.Settings):
     mesh: Path = Path(__file__).parents[1] / "meshes" / "thread.geo"
     dt: float = 3e-6
-    steps: int = 140
+    steps: int = 150
     viscosity: float = fb.setting(5e-3, "of the ink, in Pa s", above=0)
     shaking: float = fb.setting(0.2, "the amplitude of the axial velocity, in m/s", above=0)
-    strongest: float = fb.setting(0.6, "the bound on each overtone, in m/s", above=0)
-    split: float = fb.setting(10e-6, "the diameter at which a neck breaks, in m", above=0)
+    split: float = fb.setting(6e-6, "the diameter at which a neck breaks, in m", above=0)
 
 
 def thread(m: fb.Model, s: Settings) -> None:
     """The cost is the share of the ink that stays between the drops, and a little for effort."""
-    limit, (r, z) = s.strongest, m.x
-    overtones = m.control(
-        "overtones", (2,), time="constant", initial=[-0.25, 0], lower=-limit, upper=limit
-    )
+    limit, (r, z) = s.shaking, m.x
+    overtones = m.control("overtones", (2,), time="constant", lower=-limit, upper=limit)
     shaken = 0 * m.x
     for n, amplitude in enumerate([s.shaking, *overtones], start=1):
         k = n * WAVE_NUMBER
@@ -48,13 +45,13 @@ def thread(m: fb.Model, s: Settings) -> None:
 
     between = (1 + tanh(4 * (z / RADIUS - 2.4))) / 2
     m.final_cost(between * 2 * np.pi * r / VOLUME * m.dx(degree=6))
-    m.final_cost(0.002 * overtones**2 / limit**2)
+    m.final_cost(0.006 * overtones**2 / limit**2)
     shares = [m.integral(piece * 2 * np.pi * r / VOLUME * m.dx) for piece in m.pieces()]
     m.observe("satellite", sum(shares) - reduce(max_value, shares))
 
 
 def case(s: Settings) -> fb.Case:
-    rule = fb.Remeshing(split=s.split, vanish=s.split)
+    rule = fb.Remeshing(merge=s.split, split=s.split, vanish=s.split)
     problem = s.problem(lambda m: thread(m, s), scheme="bdf2", remesh=rule)
 
     @cache

@@ -25,7 +25,7 @@ class Settings(fb.Settings):
     mesh: Path = Path(__file__).parents[1] / "meshes" / "pools.geo"
     dt: float = 360.0
     steps: int = 40
-    merge: float = fb.setting(3e-3, "the gap at which pools merge, in m", above=0)
+    merge: float = fb.setting(2e-3, "the gap at which pools merge, in m", above=0)
     losses: float = fb.setting(2e3, "through the faces, in W/m³K", at_least=0)
     miss: float = fb.setting(
         1e-3, "the mean distance from the target that is allowed, in m", above=0

@@ -20,6 +20,7 @@ from fbcontrol.errors import InputError, from_root, on_root
 from fbcontrol.model.model import Model
 from fbcontrol.output.folder import claim
 from fbcontrol.output.notices import collected_warnings
+from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.state import State
 
 _OPTIONS = ("scheme", "times", "time_rule", "disk", "jit_options")
@@ -98,6 +99,8 @@ def main(
 def _problem_options(defaults: dict[str, Any]) -> dict[str, Any]:
     """Take out of a plain script's defaults what is no key, but an argument of the problem."""
     options: dict[str, Any] = {key: defaults.pop(key) for key in _OPTIONS if key in defaults}
+    if isinstance(rule := defaults.get("remesh"), Remeshing) and rule.changes_topology:
+        options["remesh"], defaults["remesh"] = rule, rule.quality
     if isinstance(defaults.get("mesh"), Domain | State):
         options["domain"] = defaults.pop("mesh")
     return options

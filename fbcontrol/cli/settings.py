@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields, replace
 from decimal import Decimal
 from pathlib import Path
 from types import NoneType, UnionType
@@ -13,6 +13,7 @@ from fbcontrol.domain.reading import read_mesh
 from fbcontrol.errors import InputError
 from fbcontrol.model.model import Model
 from fbcontrol.sweep.problem import Problem
+from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.state import State
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -93,6 +94,9 @@ class Settings:
                 if key in self._assigned:
                     raise InputError(f"the key {key} does nothing here: the script gives {option}.")
                 own.pop(key, None)
+        rule = options.get("remesh")
+        if isinstance(rule, Remeshing) and rule.changes_topology and "remesh" in self._assigned:
+            options["remesh"] = replace(rule, quality=self.remesh)
         problem = Problem(describe, domain, **(own | options))
         problem.parameters.update((n, v) for n, v in self._parameters if n in problem.parameters)
         return problem

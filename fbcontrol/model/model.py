@@ -355,9 +355,9 @@ class Model:
         """
         conservation.conserve(self._program, name, form, u)
 
-    def conserve_volume(self) -> None:
+    def conserve_volume(self, keep: bool = True) -> None:
         """When a piece vanishes, let the other fronts of its neighbour make up for its volume."""
-        self._program.keeps_volume = True
+        self._program.keeps_volume = bool(keep)
 
     def at_start(self) -> AbstractContextManager[None]:
         """The stages in this `with` block run once, before the first step."""

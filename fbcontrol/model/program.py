@@ -34,7 +34,7 @@ class Program:
     Attributes:
         has_surgery: Whether the topology may change.
         is_round: Whether x[0] is the distance from an axis.
-        keeps_volume: Whether the other fronts make up for a piece that vanishes.
+        keeps_volume: Whether the other fronts make up for a piece that vanishes, if that is said.
         wound: A bump around the places where the topology has changed, if anything needs that.
         opening: The operations that come before all else in a step.
         body: The operations in the order of the description.
@@ -55,7 +55,8 @@ class Program:
         self, domain: Domain, first: Domain, timeline: Timeline, flexible: bool, has_surgery: bool
     ) -> None:
         self.domain, self.has_surgery = domain, has_surgery
-        self.is_round = self.keeps_volume = False
+        self.is_round = False
+        self.keeps_volume: bool | None = None
         self.wound: fem.Function | None = None
         self.regions, mesh = Regions(domain), domain.mesh
         self.cell_volume = abs(ufl.JacobianDeterminant(mesh)) * basix.cell.volume(mesh.basix_cell())

@@ -83,7 +83,10 @@ class Cautions:
                 "so derivatives take that time as fixed. Stop on a value that changes smoothly."
             )
         if pace.is_spent:
-            texts.append(f"Nothing is left of the mesh at t = {t:.6g}, so the run ends there.")
+            texts.append(
+                f"Nothing is left of the mesh at t = {t:.6g}, so the run ends there: its last "
+                "piece is narrower than a length in fb.Remeshing."
+            )
         if not pace.crossing and (missed := [str(event) for event in events if event.required]):
             texts.append(
                 f"{' or '.join(missed)} was never reached, so the run went on to its last time "

@@ -131,6 +131,9 @@ class Evaluation(Outcome):
             self._instability = warning
             self.warnings.append(warning)
             caution(warning, self._run.first.domain.comm)
+        if (doubt := self._run.doubt) and doubt not in self.warnings:
+            self.warnings.append(doubt)
+            caution(doubt, self._run.first.domain.comm)
         self._recorder.weights = weights if self._run.setup.memory.second_order else None
         return derivative
 

@@ -130,22 +130,19 @@ class Pace:
         self.plan = self.plan.reopened(len(self.ticks) - 1, self.plan.mesh_at(step))
         self.is_planning = self.has_left = True
 
-    def anticipate(self, time: float, attempt: Attempt) -> None:
-        """End the run with the last step, if an event is to come within this real time.
+    def event_within(self, time: float) -> int | None:
+        """The number of an event that is to come within this real time, at its present rate."""
+        steps = time / (self.stretch * self.ticks[-1].length)
+        pairs = enumerate(zip(self._misses, self._before, strict=False))
+        return next((k for k, (a, b) in pairs if a.min() <= (b.min() - a.min()) * steps), None)
 
-        Surgery would make its value jump. So its level is taken for the value that it has now.
-        """
-        tick, plan = self.ticks[-1], self.plan
-        for k, (now, before) in enumerate(zip(self._misses, self._before, strict=False)):
-            if now.min() * self.stretch * tick.length <= (before.min() - now.min()) * time:
-                plan.shifts, plan.stopped = (
-                    plan.shifts | {k: plan.shifts.get(k, 0) + now.min()},
-                    True,
-                )
-                self.crossing = Crossing(replace(tick, is_cut=True), k, int(now.argmin()))
-                self.ticks[-1] = self.crossing.tick
-                attempt(self.crossing.tick)
-                return
+    def anticipate(self, event: int, attempt: Attempt) -> None:
+        """End the run with the last step, by taking an event's level for its present value."""
+        plan, miss = self.plan, self._misses[event]
+        plan.shifts = plan.shifts | {event: plan.shifts.get(event, 0) + miss.min()}
+        self.ticks[-1], plan.stopped = replace(self.ticks[-1], is_cut=True), True
+        self.crossing = Crossing(self.ticks[-1], event, int(miss.argmin()))
+        attempt(self.ticks[-1])
 
     def _follow(self, step: int, attempt: Attempt) -> Stride | None:
         """Run a step of the held plan. None if that had to be left."""

@@ -83,7 +83,7 @@ class Remeshing:
 def rules_of(rule: Remeshing, program: Program) -> Rules:
     """What surgery may do on a description's mesh."""
     fronts = [rule.fronts] if isinstance(rule.fronts, str) else rule.fronts
-    return Rules(*rule._lengths, fronts, program.is_round, program.keeps_volume)
+    return Rules(*rule._lengths, fronts, program.is_round, bool(program.keeps_volume))
 
 
 def _require_surgery(rule: Remeshing, program: Program) -> None:
@@ -100,7 +100,7 @@ def _require_surgery(rule: Remeshing, program: Program) -> None:
     if not (1e-6 * extent < rules.least and rules.most < extent):
         raise InputError(
             f"merge, split and vanish are lengths in the unit of the mesh, which is {extent:.3g} "
-            f"wide. Take about the size of a cell at the front, or less: not {rule}."
+            f"wide. Take about the size of a cell at the front, or half: not {rule}."
         )
 
 

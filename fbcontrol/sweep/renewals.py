@@ -22,6 +22,15 @@ from fbcontrol.sweep.segments import Segments
 _SLACK = 1.25
 """A held plan is stale once the mesh passes a threshold by this factor."""
 
+_LAST_CLEARANCE = 0.1
+"""Down to which surgery waits for an event. The run then ends without the event's last stretch."""
+
+_DROPPED = (
+    "A piece has vanished, and derivatives leave out what it held, however small vanish= is. "
+    "Declare what is kept with m.conserve or m.conserve_volume(), or that nothing is with "
+    "m.conserve_volume(False)."
+)
+
 
 @dataclass(frozen=True)
 class TopologyEvent:
@@ -90,15 +99,25 @@ class Renewals:
             self._mark_out(lookout, tick, attempt)
 
     def _mark_out(self, lookout: Lookout, tick: Tick, attempt: Attempt) -> None:
+        """Surgery would make the value of an imminent event jump, so it waits for that."""
         pace = self._pace
+        event = pace.event_within(1.5 * lookout.sight.remaining)
+        if event is not None and lookout.sight.clearance > _LAST_CLEARANCE:
+            return
         try:
             changes, is_left = lookout.mark_out(cuts=True)
         except RunError as failure:
             lookout.put_off(failure, pace.time(tick))
             return
-        if tick.step:
-            pace.anticipate(1.5 * lookout.sight.remaining, attempt)
-            pace.is_spent = not is_left and not pace.is_over
+        if event is not None:
+            pace.anticipate(event, attempt)
+        pace.is_spent = tick.step > 0 and not is_left and not pace.is_over
+        if self._age(tick.step) == 1 and (kinds := {c.kind for c in changes} - {"trim"}):
+            self._cautions.add(
+                f"The topology changes at once, by {' and '.join(sorted(kinds))}, since the first "
+                "mesh has a place that is narrower than a length in fb.Remeshing. If that is not "
+                "meant, take smaller lengths. They are in the unit of the mesh."
+            )
         if pace.is_over:
             pace.plan.last_changes = changes
         self._marked = changes if is_left else ()
@@ -144,6 +163,14 @@ class Renewals:
         operation = lookout.operation if lookout else None
         self._segments.remesh(self._pace.plan, step + 1, self._keeps, operation)
 
+    def doubt(self) -> str | None:
+        """A warning for derivatives, if a piece has vanished and the model does not say how."""
+        program, pace = self._segments.first.program, self._pace
+        if program.keeps_volume is not None or program.wound is not None:
+            return None
+        changes = (c for r in pace.plan.remeshes if r.start <= pace.count for c in r.changes)
+        return _DROPPED if any(change.is_absorbed for change in changes) else None
+
     def events(self, readings: Readings) -> list[TopologyEvent]:
         """Those of a run that has ended."""
         pace, found = self._pace, []
@@ -156,5 +183,7 @@ class Renewals:
                     n: float(own[step][0]) / len(listed) for n, own in losses.items() if step in own
                 }
                 time, place = pace.time(pace.ticks[step - 1]), np.array(change.place)
-                found.append(TopologyEvent(time, place, change.kind, {VOLUME: change.lost} | lost))
+                found.append(
+                    TopologyEvent(time, place, change.kind, {VOLUME: float(change.lost)} | lost)
+                )
         return found

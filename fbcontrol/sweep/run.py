@@ -116,6 +116,11 @@ class Run:
         """The changes of topology, once the run has ended."""
         return self._renewals.events(self.readings)
 
+    @property
+    def doubt(self) -> str | None:
+        """What the user is to be warned of, if derivatives are taken."""
+        return self._renewals.doubt()
+
     def time(self, tick: Tick) -> float:
         """The time at the end of a step."""
         return self.pace.time(tick)

@@ -248,14 +248,12 @@ def test_the_run_ends_when_nothing_is_left_and_stop_when_sees_the_end():
         if stops:
             m.stop_when(1 * m.dx, below=0)
 
-    disc, options = discs([(0, 0, 0.08)], 1, 1), {"dt": 0.02, "steps": 50, "remesh": LENGTHS}
+    disc, options = discs([(0, 0, 0.08)], 1, 1), {"dt": 0.02, "steps": 150, "remesh": LENGTHS}
     with warns("Nothing is left of the mesh"):
         run = fb.Problem(partial(describe, stops=False), disc, **options).simulate()
     assert kinds(run) == ["vanish"] and run.times[-1] == approx(np.log(1.6), rel=0.05)
     stopped = fb.Problem(partial(describe, stops=True), disc, **options)
-    assert (
-        stopped.derivative()["c"] == approx(-run.times[-1], rel=0.02) and fb.check(stopped).passed
-    )
+    assert stopped.derivative()["c"] == approx(-np.log(16), rel=0.03) and fb.check(stopped).passed
 
 
 def test_a_ring_reaches_the_axis_which_gets_a_name():
@@ -278,11 +276,8 @@ def test_the_optimiser_crosses_to_another_topology_and_the_results_show_it(tmp_p
         )
         m.final_cost((m.integral(1 * m.dx) - 0.35) ** 2)
 
-    def case(s):
-        own = fb.Problem(describe, mesh("merge"), dt=0.05, steps=5, remesh=LENGTHS)
-        return fb.Case(own, tolerance=1e-3)
-
-    fb.main(case, fb.Settings, argv=["--out", str(tmp_path), "--no-verify"])
+    argv = ["--out", str(tmp_path), "--no-verify", "--set", "remesh=0.2"]
+    fb.main(describe, mesh=mesh("merge"), dt=0.05, steps=5, remesh=LENGTHS, argv=argv)
     saved = fb.load(tmp_path)
     assert saved.summary["volume"] == approx(0.35, rel=0.03)
     assert [event["kind"] for event in saved.summary["events"]] == ["merge"]
@@ -304,3 +299,29 @@ def test_a_remesh_keeps_a_named_line_that_moves_and_needs_no_names(cell):
         run = fb.Problem(describe, domain, dt=0.1, steps=2, remesh=rule).simulate()
         assert run.remeshes == 1 and run.volume == approx(1.21**domain.dim)
     assert run.final.boundary_points("line")[:, 0] == approx(0.605)
+
+
+def closing(m, level=None):
+    m.move(-m.control("c", time="constant", initial=1) * m.x * ufl.exp(-16 * m.x**2))
+    m.final_cost(1 * m.dx("solid") if m.domain.dim == 1 else 1 * m.dx)
+    if level:
+        m.stop_when(1 * m.dx("solid"), below=level)
+
+
+def test_a_change_waits_for_a_level_that_is_about_to_be_reached():
+    run = fb.Problem(
+        partial(closing, level=0.05), slab(), dt=0.1, steps=40, remesh=LENGTHS
+    ).evaluate()
+    assert run.stopped and run.events == [] and run.cost == approx(0.05, rel=1e-8)
+
+
+def test_lengths_that_are_missing_or_too_large_and_a_loss_that_is_not_declared_are_told():
+    def run(rule, steps):
+        return fb.Problem(closing, hole(holes=True), dt=0.3, steps=steps, remesh=rule).evaluate()
+
+    with pytest.raises(fb.RunError, match=r"hole at .* shrinks to nothing.*vanish="):
+        run(fb.Remeshing(0.01, 100, merge=0.3), 10)
+    with warns("changes at once, by vanish"):
+        early = run(fb.Remeshing(vanish=0.5), 2)
+    with warns("derivatives leave out what it held"):
+        early.derivative()

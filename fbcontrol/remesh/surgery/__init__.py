@@ -83,12 +83,14 @@ class Change:
     Attributes:
         reach: How far from the place it went.
         lost: The volume that changed sides, and was not given back.
+        is_absorbed: Whether a whole piece or hole has passed to a region of the mesh.
     """
 
     kind: Kind
     place: Floats
     reach: float
     lost: float
+    is_absorbed: bool
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,11 @@ class Chart(Protocol):
         Raises:
             RunError: If it can be made at none of them.
         """
+
+
+def wound_reach(length: float, size: float) -> float:
+    """How far a wound goes. It is wide, so that what is added to a field there is little."""
+    return max(8 * length, 3 * size)
 
 
 def wound_of(distances: Floats, reach: float) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from fbcontrol.arrays import Floats, Indices
+from fbcontrol.errors import TangleError, position
 from fbcontrol.remesh.skeleton import OUTSIDE
 from fbcontrol.remesh.surgery import Contact, Kind, Rules
 from fbcontrol.remesh.surgery.drawing import Drawing
@@ -14,6 +15,7 @@ from fbcontrol.remesh.surgery.ghosts import on_axis
 from fbcontrol.remesh.surgery.outline import BEYOND, Complex, as_points
 
 _SQUARE = 1e-6  # The cosine up to which a segment counts as square to a neck.
+_SPECK = 0.5  # A piece has gone once its rim is this share of the shortest length.
 
 
 @dataclass(frozen=True)
@@ -138,22 +140,24 @@ def piece_contacts(drawing: Drawing, velocity: Complex, rules: Rules) -> Iterato
     steps = np.diff(drawing.z[drawing.segments]).ravel()
     gains = (1j * drawing.sample(velocity)[drawing.segments].mean(axis=1) * steps.conj()).real
     axis = (on_axis(drawing.outline) & rules.is_round)[drawing.edge]
-    for number, face in enumerate(drawing.faces if rules.vanish else []):
+    for number, face in enumerate(drawing.faces):
         polygon, front = face.polygon, drawing.moves[face.segments]
         loss = gains[face.segments[front]] @ (2 * face.sides[front] - 1)
         if face.region is None or loss <= 0:
             continue
-        rate = 2 * loss / np.abs(steps[face.segments[front]]).sum()
-        site = Site(face.region, rules.vanish / 2, number)
-        if (rough := 4 * polygon.area / polygon.length) > 6 * rules.vanish:
-            yield Contact(
-                "vanish", np.array(polygon.centroid.coords[0]), rough, rules.vanish, rate, site
+        width, place = 4 * polygon.area / polygon.length, np.array(polygon.centroid.coords[0])
+        if not rules.vanish and polygon.length < _SPECK * rules.least:
+            raise TangleError(
+                f"A piece or a hole at {position(place)} shrinks to nothing. "
+                "Give fb.Remeshing a vanish=."
             )
-            continue
-        if axis[face.segments].any():
-            polygon = polygon.union(shapely.transform(polygon, lambda x: x * [-1, 1]))
-            polygon = polygon.buffer(1e-6 * rules.vanish)
-        circle = shapely.maximum_inscribed_circle(polygon, 1e-3 * np.sqrt(polygon.area))
-        yield Contact(
-            "vanish", np.array(circle.coords[0]), 2 * circle.length, rules.vanish, rate, site
-        )
+        if width < 6 * rules.vanish:  # Otherwise that estimate will do.
+            if axis[face.segments].any():
+                polygon = polygon.union(shapely.transform(polygon, lambda x: x * [-1, 1]))
+                polygon = polygon.buffer(1e-6 * rules.vanish)
+            circle = shapely.maximum_inscribed_circle(polygon, 1e-3 * np.sqrt(polygon.area))
+            width, place = 2 * circle.length, np.array(circle.coords[0])
+        if rules.vanish:
+            rate = 2 * loss / np.abs(steps[face.segments[front]]).sum()
+            site = Site(face.region, rules.vanish / 2, number)
+            yield Contact("vanish", place, width, rules.vanish, rate, site)

@@ -17,14 +17,14 @@ from fbcontrol.domain.crossing import find_crossing
 from fbcontrol.domain.quality import shape
 from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.remesh.skeleton import OUTSIDE
-from fbcontrol.remesh.surgery import Healed, Rules, wound_of
+from fbcontrol.remesh.surgery import Healed, Rules, wound_of, wound_reach
 from fbcontrol.remesh.surgery.drawing import Drawing
 from fbcontrol.remesh.surgery.following import Neighbours, follow
 from fbcontrol.remesh.surgery.outline import Complex, Flags, Outline, as_complex, as_points
 from fbcontrol.remesh.surgery.patches import Patch
 from fbcontrol.remesh.surgery.splice import meshed
 
-_NEAR = 6.0  # Fronts retreat, and a wound reaches, at least so many radii of a patch's arcs.
+_NEAR = 6.0  # Fronts retreat within at least so many radii of a patch's arcs.
 _WORSE = 0.6  # No retreat leaves a cell with less than this share of its quality.
 
 
@@ -60,8 +60,9 @@ def heal(
             gauges.append(as_points(had * _shares(old_gaps)[k] - weights.T @ has))
             spreads.append(as_points(direction))
         changes.append(patch.change(lost))
-        size = sizes[old_gaps[k].argmin()]
-        wound = np.maximum(wound, wound_of(new_gaps[k], max(_NEAR * patch.radius, 2 * size)))
+        around = wound_reach(2 * patch.radius, sizes[old_gaps[k].argmin()])
+        wound = np.maximum(wound, wound_of(new_gaps[k], around))
+    wound[body.outline.edges[body.outline.moves]] = 0  # A front's own values are mostly given.
     if any(patch.across == OUTSIDE and not patch.arcs for patch in patches):
         wound[:] = 0  # What a whole piece of the mesh held has gone with it.
     return Healed(

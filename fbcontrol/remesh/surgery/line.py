@@ -11,7 +11,17 @@ from fbcontrol.errors import RunError, TangleError, position
 from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.remesh.intervals import Row, mesh_row
 from fbcontrol.remesh.skeleton import OUTSIDE
-from fbcontrol.remesh.surgery import AXIS, Change, Contact, Healed, Kind, Operation, Rules, wound_of
+from fbcontrol.remesh.surgery import (
+    AXIS,
+    Change,
+    Contact,
+    Healed,
+    Kind,
+    Operation,
+    Rules,
+    wound_of,
+    wound_reach,
+)
 from fbcontrol.remesh.surgery.following import Neighbours, follow
 
 
@@ -71,7 +81,7 @@ class LineChart:
             kind: Kind = "merge" if regions[k + 1] == OUTSIDE else "vanish"
             length = rules.merge or rules.vanish if kind == "merge" else rules.vanish
             if (regions[[k, k + 2]] != OUTSIDE).any():  # A gap of one is a piece of the other.
-                length = length or rules.merge
+                kind, length = (kind, length) if length else ("merge", rules.merge)
             if length:
                 width, place = marks[k + 1] - marks[k], marks[k : k + 2].mean(keepdims=True)
                 found.append(Contact(kind, place, width, length, self._rates[k], k))
@@ -91,7 +101,9 @@ class LineChart:
             taken.add(k)
             regions[k + 1], is_alone = across[0], is_alone or across[0] == OUTSIDE
             lost = contact.width * (2 * np.pi * contact.place[0] if self._rules.is_round else 1)
-            changes.append(Change(contact.kind, contact.place, 2 * contact.length, lost))
+            changes.append(
+                Change(contact.kind, contact.place, 2 * contact.length, lost, across[0] != OUTSIDE)
+            )
         is_wall = ~self._moves & self._row.names.any(axis=1) & (regions[1:] != OUTSIDE)
         kept = (regions[1:] != regions[:-1]) | is_wall
         row = replace(self._row, names=self._row.names[kept], regions=regions[1:][kept][:-1])
@@ -108,7 +120,7 @@ class LineChart:
         wound = np.zeros(len(mesh.points))
         for change in [] if is_alone else changes:
             size = sizes[np.abs(old.points - change.place).argmin()]
-            reach = max(2.5 * change.reach, 2 * size)
+            reach = wound_reach(change.reach, size)
             wound = np.maximum(wound, wound_of(mesh.points[:, 0] - change.place[0], reach))
         spreads, gauges = (np.empty((0, *own.points.shape)) for own in (mesh, old))
         return Healed(mesh, mesh.points, weights, spreads, gauges, wound, changes)

@@ -19,7 +19,8 @@ from fbcontrol.remesh.surgery.outline import BEYOND, Complex, as_complex, as_poi
 from fbcontrol.remesh.surgery.patches import Patch, arc
 
 # These are multiples of the radius at which a contact is due.
-_CIRCLE, _SMALL_CIRCLE = 1.5, 1.1  # The second is for a piece that the first would take whole.
+_CIRCLE, _SMALL_CIRCLE = 1.5, 1.1  # The second, where the first would take all or too much.
+_LONG = 8.0  # That is a patch longer than this.
 _MARGINS = (0.0, 1.0, 2.0, 3.2)  # By which it keeps off the neck itself, until the cut is wide.
 _THICK, _THIN = 2.8, 0.4  # A cut too wide to be undone at once, and one that will do.
 
@@ -33,7 +34,7 @@ def opened(drawing: Drawing, contact: Contact) -> Patch:
     if site.face is not None:
         return _patch(drawing, contact, drawing.faces[site.face].polygon, site.radius)
     patch = _widest(drawing, contact, _CIRCLE * site.radius)
-    if not patch.arcs:
+    if not patch.arcs or patch.extent > _LONG * site.radius:
         with suppress(RunError):
             return _widest(drawing, contact, _SMALL_CIRCLE * site.radius)
     return patch
@@ -107,7 +108,8 @@ def _patch(drawing: Drawing, contact: Contact, polygon: Shape, radius: float) ->
             on_walls += int(np.sum(~outline.moves[edges[beside]]))
     fronts = [edge for edge in old if outline.moves[edge]]
     walls = np.unique(outline.names[[edge for edge in old if not outline.moves[edge]]], axis=0)
-    if len(arcs) == 1 and len(walls) == on_walls <= 1:  # It is the end of a slit or of a wedge.
+    is_end = len(arcs) == 1 and len(walls) == on_walls <= 1  # That of a slit, or of a wedge.
+    if is_end and shapely.minimum_bounding_radius(polygon) < 2.5 * radius:
         contact = replace(contact, kind="trim")
     if len(across := set(outline.sides[fronts].ravel().tolist()) - {thin}) != 1:
         raise RunError(

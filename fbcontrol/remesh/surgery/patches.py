@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+from fbcontrol.remesh.skeleton import OUTSIDE
 from fbcontrol.remesh.surgery import Change, Contact
 from fbcontrol.remesh.surgery.drawing import Shape
 from fbcontrol.remesh.surgery.outline import Complex, Flags
@@ -38,9 +39,8 @@ class Patch:
 
     def change(self, lost: float) -> Change:
         """What is reported of it."""
-        return Change(
-            self.contact.kind, self.contact.place, self.extent + 2 * self.radius, abs(lost)
-        )
+        reach, is_absorbed = self.extent + 2 * self.radius, not self.arcs and self.across != OUTSIDE
+        return Change(self.contact.kind, self.contact.place, reach, abs(lost), is_absorbed)
 
 
 def arc(start: complex, end: complex, leaving: complex, arriving: complex) -> Complex:

@@ -22,7 +22,7 @@ _SNAP = 0.1  # An arc that ends nearer to a vertex than this share of its radius
 _TURN = 0.33  # Along one straight edge of a front, in radians.
 _CORNER = 0.9  # A front that turns by more has a corner, which no finer mesh would resolve.
 _ACROSS = 0.7  # The size of the cells in a neck, by its width.
-_FINEST = 0.1  # Neither makes cells smaller than this share of the shortest length.
+_FINEST = 0.1  # The least that it asks for, as a share of the shortest length.
 
 
 def spliced(drawing: Drawing, patches: Sequence[Patch]) -> Drawing:
@@ -116,9 +116,9 @@ def meshed(drawing: Drawing, old: MeshData, sizes: Floats, least: float) -> Mesh
     used = np.union1d(outline.edges, old.cells[:, :3])
     background = replace(old, points=points, cells=used[Delaunay(points[used]).simplices])
     sizes = sizes[KDTree(old.points).query(points)[1]]
-    places, limits = _features(drawing, sizes[outline.edges].max())
+    places, limits = _features(drawing, sizes[outline.edges].max(), least)
     if len(places):
-        sizes = limited(sizes, points, as_points(places), np.maximum(limits, _FINEST * least))
+        sizes = limited(sizes, points, as_points(places), limits)
     faces = [k for k, face in enumerate(drawing.faces) if face.region != OUTSIDE]
     sides = _parts(drawing, faces)
     shares = outline.volumes(is_round=False)[:, None] * [1, -1]
@@ -142,7 +142,7 @@ def _parts(drawing: Drawing, faces: list[int]) -> Indices:
     return numbers[between]
 
 
-def _features(drawing: Drawing, reach: float) -> tuple[Complex, Floats]:
+def _features(drawing: Drawing, reach: float, least: float) -> tuple[Complex, Floats]:
     """Places that need small cells, with their size: necks, and bends in straight edges."""
     outline, necks = drawing.outline, find_necks(drawing, reach / _ACROSS)
     a, b = (end[necks.regions > OUTSIDE] for end in necks.ends(drawing, drawing.z))
@@ -151,5 +151,5 @@ def _features(drawing: Drawing, reach: float) -> tuple[Complex, Floats]:
     # To split a straight edge would not make its bend any smoother.
     widths = lengths[bent] * np.maximum(_TURN / turns[bent], 1)
     middles = outline.z[outline.edges[bent]].mean(axis=1)
-    across = _ACROSS * np.abs(b - a)
+    across = np.maximum(_ACROSS * np.abs(b - a), _FINEST * least)
     return np.concatenate([a, b, middles]), np.concatenate([across, across, widths])
