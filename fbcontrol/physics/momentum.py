@@ -1,7 +1,7 @@
 """The balance of mass and momentum of incompressible fluids, for a flow or for a melt."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import ufl
@@ -165,21 +165,12 @@ class Momentum:
 
     def _open_means(self, inertia: bool) -> ufl.Form:
         """What the equations leave open in each piece of the fluid is given a mean of zero."""
-        m, means = self._m, []
-        for piece in self._pieces:
-            if self._is_closed(piece):
-                means.append(
-                    (
-                        piece.share * self.blend(self.pressures),
-                        piece.share * self.blend(self._tests),
-                    )
-                )
-            if not inertia and not piece.touches(region_of(filter(_holds, self._boundaries))):
-                walls = region_of(b for b in self._boundaries if isinstance(b, Wall | TakeUp))
-                motions = [
-                    piece.share * r for r in free_motions(piece, walls, self._space.is_round)
-                ]
-                means += [(dot(self.u, r), dot(self.v, r)) for r in motions]
+        m = self._m
+        means = [
+            (piece.share * value, piece.share * variation)
+            for piece in self._pieces
+            for value, variation in self._left_open(piece, inertia)
+        ]
         if not means:
             if m.changes_topology:  # A later mesh may need it, and all have the same fields.
                 m.field("flow multiplier", ("Real", 0, (1,)), initial=0)
@@ -190,11 +181,18 @@ class Momentum:
         work = dot(values, test) + dot(multiplier, variations)
         return work * self._space.weight * m.dx(self._on, degree=self.degree)
 
+    def _left_open(self, piece: Piece, inertia: bool) -> Iterator[tuple[Expr, Expr]]:
+        if self._is_closed(piece):
+            yield self.blend(self.pressures), self.blend(self._tests)
+        if not inertia and not piece.touches(region_of(filter(_holds, self._boundaries))):
+            walls = region_of(b for b in self._boundaries if isinstance(b, Wall | TakeUp))
+            for motion in free_motions(piece, walls, self._space.is_round):
+                yield dot(self.u, motion), dot(self.v, motion)
+
     def _is_closed(self, piece: Piece) -> bool:
         """Whether no outer boundary sets the level of the pressure."""
-        return not piece.touches(
-            region_of(b for b in self._boundaries if isinstance(b, Surface | Opening))
-        )
+        loaded = (b for b in self._boundaries if isinstance(b, Surface | Opening))
+        return not piece.touches(region_of(loaded))
 
     def _traction(self, on: Boundary) -> ufl.Form:
         """What the stress on one boundary adds to the residual."""

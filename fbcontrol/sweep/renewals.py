@@ -60,8 +60,8 @@ class Renewals:
     def __init__(self, segments: Segments, pace: Pace, cautions: Cautions, keeps: bool) -> None:
         """`keeps` is whether the run may come back to the meshes that it has left."""
         self._segments, self._pace, self._cautions, self._keeps = segments, pace, cautions, keeps
-        self._rule, self._origin = segments.first.setup.remeshing, segments.first.setup.origin
         first = segments.first
+        self._rule, self._origin = first.setup.remeshing, first.setup.origin
         self._lookout = Lookout(first.domain.comm) if first.program.has_surgery else None
         self._marked: Sequence[Change] = ()
         self.is_worn = False
@@ -127,9 +127,7 @@ class Renewals:
         rule, origin, pace, plan = self._rule, self._origin, self._pace, self._pace.plan
         if rule is None or not (age := self._age(step)):
             return
-        is_first = segment is self._segments.first and not (
-            origin and origin.cell_sizes is not None
-        )
+        is_first = not plan.mesh_at(step) and (origin is None or origin.cell_sizes is None)
         fresh = None if is_first else segment.watch.initial
         if not pace.is_planning:
             planned = plan.mesh_at(step + 1) != plan.mesh_at(step)
@@ -178,12 +176,11 @@ class Renewals:
         steps = [(r.start, r.changes) for r in pace.plan.remeshes if r.start <= pace.count]
         for step, changes in [*steps, (pace.count + 1, pace.plan.last_changes)]:
             listed = [change for change in changes if change.kind != "trim"]
+            time = pace.time(pace.ticks[step - 1])
+            missing = {name: float(own[step][0]) for name, own in losses.items() if step in own}
             for change in listed:
-                lost = {
-                    n: float(own[step][0]) / len(listed) for n, own in losses.items() if step in own
+                lost = {VOLUME: float(change.lost)} | {
+                    n: x / len(listed) for n, x in missing.items()
                 }
-                time, place = pace.time(pace.ticks[step - 1]), np.array(change.place)
-                found.append(
-                    TopologyEvent(time, place, change.kind, {VOLUME: float(change.lost)} | lost)
-                )
+                found.append(TopologyEvent(time, np.array(change.place), change.kind, lost))
         return found

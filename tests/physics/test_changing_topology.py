@@ -1,5 +1,7 @@
 """The ready-made physics, where phases vanish and fluids come in pieces."""
 
+import jet
+import merging
 import numpy as np
 import pytest
 import topology_cases
@@ -102,3 +104,12 @@ def test_two_pools_on_a_coarse_mesh_become_the_exact_oval():
     assert topology_cases.merger(0.3, 20, degree=1) == approx(
         np.pi * np.array([2.5, 5.25]), rel=0.03
     )
+
+
+@pytest.mark.long
+def test_the_demos_pools_merge_and_its_overtone_shrinks_the_satellite():
+    pools = merging.case(merging.Settings()).problem
+    assert pools.simulate().events == [] and len(pools.simulate(16.0).events) == 2
+    thread = jet.case(jet.Settings()).problem
+    plain, forced = (thread.simulate([c, 0]).observables["satellite"][-1] for c in (0, 0.13))
+    assert 0.005 < forced < 0.7 * plain

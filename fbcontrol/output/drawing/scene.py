@@ -70,6 +70,7 @@ class Scene:
             extent = (self._low[0], self._high[0], self._low[1], self._high[1])
             axes.imshow(self._render(grid), extent=extent)
             axes.locator_params(nbins=5)
+            axes.ticklabel_format(scilimits=(-3, 4))
             if (target := self._target) is not None:
                 closed = np.vstack([target, target[:1]]) if len(target) > 2 else target
                 axes.plot(*closed.T, "--", color=TARGET, linewidth=1.4)
