@@ -85,11 +85,15 @@ def merger(h: float, steps: int, degree: int = 2) -> tuple[float, float]:
 def merging_discs() -> list[Comparison]:
     """Two discs become the oval ρ² = 2t + 2 cos 2θ. The errors fall with the mesh and `merge`."""
     exact, rows = np.pi * np.array([2.5, 3 * 1.75]), []
-    coarse, fine = (np.array(merger(h, steps)) for h, steps in ((0.2, 35), (0.1, 70)))
+    runs = [(0.2, 35, 2), (0.2, 35, 1), (0.1, 70, 1)]
+    curved, coarse, fine = (np.array(merger(*run)) for run in runs)
     for k, (name, tolerance) in enumerate([("∫y² at t = 2", 0.01), ("its derivative", 0.03)]):
-        rows.append(Comparison(name, fine[k], exact[k], tolerance))
         ratio = abs((fine[k] - exact[k]) / (coarse[k] - exact[k]))
-        rows.append(Comparison("that error, by the one at twice the sizes", ratio, 0, 0.7))
+        rows += [
+            Comparison(f"{name}, curved cells", curved[k], exact[k], tolerance),
+            Comparison(f"{name}, straight cells", coarse[k], exact[k], tolerance),
+            Comparison("the share of that error that halving all sizes leaves", ratio, 0, 0.5),
+        ]
     return rows
 
 

@@ -16,7 +16,7 @@ from fbcontrol.sweep.segment import Segment
 _LANDING = 0.8  # The clearance that a step aims at.
 _OVERSHOOT = 0.5  # A step may leave no less, nor take more than this share off a lower clearance.
 _STRAIN, _MOST_STRAIN = 0.2, 0.4  # By which a step strains a front: the aim, and the most.
-_SHRINK = 0.06  # The share of a piece that a step takes off. Its derivatives need such short ones.
+_SHRINK = 0.04  # The share of a piece that a step takes off. Its derivatives need such short ones.
 ADRIFT = 2.5  # A held plan is left only once it misses any of these by this factor.
 _PATIENCE = 8  # Steps for which surgery is put off.
 

@@ -22,6 +22,9 @@ from fbcontrol.sweep.segments import Segments
 _SLACK = 1.25
 """A held plan is stale once the mesh passes a threshold by this factor."""
 
+_FIRST_STEP = 0.1
+"""The step after surgery is so much shorter, since it moves the new fronts by old speeds."""
+
 _LAST_CLEARANCE = 0.1
 """Down to which surgery waits for an event. The run then ends without the event's last stretch."""
 
@@ -152,6 +155,10 @@ class Renewals:
             self._segments.remesh(self._pace.plan, step + 1, self._keeps, self._lookout.operation)
         except RunError as error:
             failure = error
+        else:
+            self._pace.longest = _FIRST_STEP * min(
+                self._pace.longest, self._pace.stretch * self._pace.ticks[step].length
+            )
         self._lookout.put_off(failure, self._pace.time(self._pace.ticks[step]))
         return failure is None
 

@@ -16,6 +16,10 @@ from ufl import dot, grad
 
 import fbcontrol as fb
 from fbcontrol.physics import mesh_velocity
+from fbcontrol.remesh.surgery import Contact
+from fbcontrol.remesh.surgery.drawing import Drawing
+from fbcontrol.remesh.surgery.outline import Outline
+from fbcontrol.remesh.surgery.tips import Tip, trimmed
 from meshes import box, near
 
 from dolfinx.mesh import create_interval, create_rectangle  # isort: skip
@@ -325,3 +329,11 @@ def test_lengths_that_are_missing_or_too_large_and_a_loss_that_is_not_declared_a
         early = run(fb.Remeshing(vanish=0.5), 2)
     with warns("derivatives leave out what it held"):
         early.derivative()
+
+
+def test_a_trim_never_takes_a_whole_piece():
+    outline = Outline.of(discs([(0, 0, 0.045)], 1, 1).gather())
+    for length in np.linspace(0.1, 0.25, 31):  # The stretch to trim is longer than the rim.
+        tip = Contact("trim", np.zeros(2), 0.01, 0.025, 1.0, Tip(outline.edges[0, 0], length))
+        with pytest.raises(fb.RunError, match="too small"):
+            trimmed(Drawing(outline), tip)

@@ -6,7 +6,7 @@ derivative would miss the volume by which a control narrows a gap before it clos
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -28,6 +28,22 @@ _NEAR = 6.0  # Fronts retreat within at least so many radii of a patch's arcs.
 _WORSE = 0.6  # No retreat leaves a cell with less than this share of its quality.
 
 
+@dataclass(frozen=True)
+class _Retreat:
+    """A way to move new fronts, which is to keep a volume under any displacement of the old nodes.
+
+    Attributes:
+        signs: Those of the new edges in that volume.
+        share: How much of it is this retreat's, at each new node.
+        had: The derivative of that share by the old nodes, on the old mesh.
+    """
+
+    direction: Complex
+    signs: Floats
+    share: Floats | float
+    had: Complex
+
+
 def heal(
     old: MeshData,
     before: Outline,
@@ -37,43 +53,51 @@ def heal(
     sizes: Floats,
 ) -> Healed:
     """The mesh for the drawing `after` surgery on the outline of `old`."""
-    body = _Body(old, after, sizes, rules)
-    bare = body.mesh
-    weights = follow(old, bare, body.neighbours, 0.01 * rules.least)
+    body, retreats, changes = _Body(old, after, sizes, rules), [], []
+    bare, volumes = body.mesh, after.outline.volumes(rules.is_round)
     for curve in range(body.curves.max() + 1):
-        own = body.curves == curve
-        gain = after.outline.volumes(rules.is_round)[body.sources == curve].sum() - body.volume(own)
-        body.advance(1.0 * own, body.direction(1.0 * own, np.ones(len(bare.points))), gain)
+        source, own = (1.0 * (numbers == curve) for numbers in (body.sources, body.curves))
+        direction = body.direction(own, np.ones(len(bare.points)))
+        body.advance(own, direction, volumes @ source - body.volume(own))
+        if not patches:  # Theirs serve all curves.
+            retreats.append(_Retreat(direction, own, 1.0, _sweep(after.outline, source, rules)))
 
     old_gaps, new_gaps = (_distances(patches, mesh.points) for mesh in (old, bare))
-    spreads, gauges, changes, wound = [], [], [], np.zeros(len(bare.points))
     for k, patch in enumerate(patches):
-        lost, signs = patch.volume, _signs(after.outline, patch)
-        gaining = np.bincount(body.sources + 1, signs).clip(-1, 1)[body.curves + 1]
-        own = gaining * np.isin(body.curves, body.sources[_givers(after, patch, rules)])
+        gaining = np.bincount(body.sources + 1, _signs(after.outline, patch)).clip(-1, 1)
+        signs = gaining[body.curves + 1]
+        own = signs * np.isin(body.curves, body.sources[_givers(after, patch, rules)])
         reach = max(patch.extent, _NEAR * patch.radius) if patch.arcs else np.inf
         direction = body.direction(own, np.exp(-((new_gaps[k] / reach) ** 2)))
-        if direction.any():
-            lost += body.advance(own, direction, -lost)
-            had = _sweep(before, _signs(before, patch), rules)[: len(old.points)]
-            has = _sweep(body.outline, gaining, rules) * _shares(new_gaps)[k]
-            gauges.append(as_points(had * _shares(old_gaps)[k] - weights.T @ has))
-            spreads.append(as_points(direction))
-        changes.append(patch.change(lost))
-        around = wound_reach(2 * patch.radius, sizes[old_gaps[k].argmin()])
-        wound = np.maximum(wound, wound_of(new_gaps[k], around))
-    wound[body.outline.edges[body.outline.moves]] = 0  # A front's own values are mostly given.
-    if any(patch.across == OUTSIDE and not patch.arcs for patch in patches):
-        wound[:] = 0  # What a whole piece of the mesh held has gone with it.
+        changes.append(patch.change(patch.volume + body.advance(own, direction, -patch.volume)))
+        had = _sweep(before, _signs(before, patch), rules)[: len(old.points)] * _shares(old_gaps)[k]
+        retreats.append(_Retreat(direction, signs, _shares(new_gaps)[k], had))
+
+    weights, spreads, gauges = follow(old, bare, body.neighbours, 0.01 * rules.least), [], []
+    for retreat in (retreat for retreat in retreats if retreat.direction.any()):
+        has = _sweep(body.outline, retreat.signs, rules)
+        spreads.append(as_points(retreat.direction / (has @ retreat.direction.conj()).real))
+        gauges.append(as_points(retreat.had[: len(old.points)] - weights.T @ (has * retreat.share)))
     return Healed(
         replace(bare, points=as_points(body.outline.z)),
         bare.points,
         weights,
         np.reshape(spreads, (-1, *bare.points.shape)),
         np.reshape(gauges, (-1, *old.points.shape)),
-        wound,
+        _wound(body.outline, patches, new_gaps, [sizes[gaps.argmin()] for gaps in old_gaps]),
         changes,
     )
+
+
+def _wound(outline: Outline, patches: Sequence[Patch], gaps: Floats, sizes: list[float]) -> Floats:
+    """From the distance of the nodes from each patch, and the size of the cells there."""
+    wound = np.zeros(len(outline.z))
+    if any(patch.across == OUTSIDE and not patch.arcs for patch in patches):
+        return wound  # What a whole piece of the mesh held has gone with it.
+    for patch, own, size in zip(patches, gaps, sizes, strict=True):
+        wound = np.maximum(wound, wound_of(own, wound_reach(2 * patch.radius, size)))
+    wound[outline.edges[outline.moves]] = 0  # A front's own values are mostly given.
+    return wound
 
 
 class _Body:
@@ -92,7 +116,9 @@ class _Body:
         tags = self.sources[:, None] == np.arange(self.sources.max() + 1)
         names = old.boundaries | {f"\0{k}": old.cells[:0, :2] for k in range(tags.shape[1])}
         tagged = replace(drawing.outline, names=np.hstack([drawing.outline.names, tags]))
-        mesh = meshed(Drawing(tagged), replace(old, boundaries=names), sizes, rules.least)
+        mesh = meshed(
+            Drawing(tagged.smoothed()), replace(old, boundaries=names), sizes, rules.least
+        )
         outline = Outline.of(mesh)
         self.curves = outline.names[:, len(old.boundaries) :] @ np.arange(1, tags.shape[1] + 1) - 1
         self.outline = outline = outline.with_fronts(self.curves >= 0)

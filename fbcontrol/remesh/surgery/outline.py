@@ -25,6 +25,7 @@ BEYOND = -2
 
 _GAUSS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
 _NORMAL = 0.05  # A wall's nodes may slide. Less than this share of their motion is across it.
+_KINK = 0.5  # A front that turns by more at a vertex has a corner there.
 
 
 def as_complex(points: Floats) -> Complex:
@@ -134,14 +135,35 @@ class Outline:
         numbers[self.moves] = components(ends.max(initial=-1) + 1, ends[::2], ends[1::2])[ends[::2]]
         return numbers
 
-    def turns(self) -> Floats:
-        """The angle by which a front turns left along each of its edges."""
+    def _beside(self) -> tuple[Indices, Indices]:
+        """The edges before and after each on a front. Where there is none, the edge itself."""
         fronts, own = np.flatnonzero(self.moves), np.arange(len(self.edges))
         leaving, arriving = np.full((2, len(self.z)), -1)
         leaving[self.edges[fronts, 0]], arriving[self.edges[fronts, 1]] = fronts, fronts
         before, after = arriving[self.edges[:, 0]], leaving[self.edges[:, 1]]
-        before, after = (self.chords[np.where(k < 0, own, k)] for k in (before, after))
+        return np.where(before < 0, own, before), np.where(after < 0, own, after)
+
+    def turns(self) -> Floats:
+        """The angle by which a front turns left along each of its edges."""
+        before, after = (self.chords[k] for k in self._beside())
         return self.moves * (np.angle(after / self.chords) + np.angle(self.chords / before)) / 2
+
+    def smoothed(self) -> "Outline":
+        """With the small kinks of curved fronts bent into their edges.
+
+        Vertices and middle nodes drift apart a little, which no flux damps. In a piece that
+        shrinks, remesh after remesh would refine the kinks until they are spikes.
+        """
+        if not self.is_curved:
+            return self
+        (start, end), lengths, bends = self.tangents().T, np.abs(self.chords), 0.0
+        before, after = self._beside()
+        for other, ratio in ((before, start / end[before]), (after, start[after] / end)):
+            kinks = np.angle(ratio) * self.moves * (other != np.arange(len(other)))
+            bends += kinks * (np.abs(kinks) < _KINK) * lengths / (lengths + lengths[other])
+        z = self.z.copy()
+        z[self.edges[:, 2]] -= 1j * self.chords * bends / 8
+        return replace(self, z=z)
 
     def only(self, rows: Flags) -> "Outline":
         """With some of the edges."""

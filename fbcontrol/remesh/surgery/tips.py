@@ -77,7 +77,8 @@ def trimmed(drawing: Drawing, contact: Contact) -> Patch:
         if abs(end - start) > 2 * _ROUND * tip.length * np.sin(min(turn, np.pi) / 2):
             break
     old = np.array([start, *z[np.abs(along) < reach], end])
-    if abs(end - start) < 2 * _BLUNT * tip.length * np.sin(min(turn, np.pi) / 2) or turn > 4:
+    is_sharp = abs(end - start) < 2 * _BLUNT * tip.length * np.sin(min(turn, np.pi) / 2)
+    if is_sharp or turn > 4 or len(np.unique(old)) < len(old) - 2:  # Or it goes round a loop.
         raise RunError("the piece is too small or too thin to be trimmed")
     new, shape = arc(start, end, leaving, arriving), shapely.linestrings(as_points(old))
     edge = drawing.locate(np.array([(ahead[0] + ahead[1]) / 2]))[0][0]
