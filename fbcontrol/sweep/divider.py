@@ -21,10 +21,11 @@ _FASTER = (
 class Divider:
     """Divides what is left of a given step into equal parts, and takes the first."""
 
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: Timeline, before: float) -> None:
+        """`before` is the last step of a state that the run goes on from, or 0."""
         assert timeline.levels is not None
         self._levels, self._lengths = timeline.levels, timeline.lengths
-        self._wanted, self._parts = np.inf, 0
+        self._wanted, self._parts = _GROWTH * before or np.inf, 0
 
     def levels_after(self, time: float) -> int:
         """How many of the given levels are still to come."""

@@ -51,7 +51,7 @@ class Pace:
         self.crossing: Crossing | None = None
         self.stale = self.is_spent = self.has_left = False
         self.longest, self._has_surgery = np.inf, first.program.has_surgery
-        self._divider = Divider(self._line) if self._has_surgery and self._lengths else None
+        self._divider = Divider(self._line, length) if self._has_surgery and self._lengths else None
         self._stepper: Stepper | None = None
         self._misses: list[Floats] = []
         self._before: list[Floats] = []
