@@ -100,5 +100,5 @@ def test_a_curved_part_in_a_close_hole_is_apart(tmp_path):
     ids=lambda p: p.stem,
 )
 def test_our_own_meshes_give_no_warning(path):
-    h = None if path.stem in ("nozzle", "ampoule") else 0.15  # Those two are small, in metres.
+    h = None if path.stem in ("nozzle", "ampoule", "pools", "thread") else 0.15  # In metres.
     assert find_contact(fb.read_mesh(path, h=h).gather()) is None

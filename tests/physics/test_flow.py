@@ -12,6 +12,7 @@ from ufl import as_vector, dot
 
 import fbcontrol as fb
 from fbcontrol.physics import Fluid, Inflow, Opening, Surface, Wall, free_surface_flow
+from fbcontrol.physics.pieces import pieces_of
 from fbcontrol.physics.rigid import free_motions
 from meshes import bent, box, near, turned
 
@@ -124,7 +125,7 @@ def test_a_drop_in_3d_settles_to_its_spherical_cap():
 )
 def test_frictionless_walls_leave_rigid_motions_free(walls, count):
     def describe(m):
-        assert len(free_motions(m, walls)) == count
+        assert len(free_motions(*pieces_of(m, None), walls)) == count
         m.move(m.x)
 
     fb.Problem(describe, box("tetrahedron", 2, warp=turned), dt=0.1, steps=1)
