@@ -13,7 +13,7 @@ from fbcontrol.remesh.skeleton import Budget, Skeleton
 # Thresholds avoid round values, at which round-off would decide on a regular mesh.
 _CORNER = np.radians(34)  # A sharper turn is a corner.
 _SHORT = 0.6513  # An edge under this fraction of the wanted length is merged.
-_ROUND_UP = 0.5871
+ROUND_UP = 0.5871
 _SAMPLES = 8  # Per old edge, to measure lengths.
 
 
@@ -53,7 +53,7 @@ class _Curve:
 
     def divide(self, a: int, b: int) -> np.ndarray:
         """The nodes of new edges between two old vertices, (edges, 3)."""
-        count = max(1, int(self.length(a, b) + _ROUND_UP))
+        count = max(1, int(self.length(a, b) + ROUND_UP))
         if count == 1 and b == a + 1 and not self._curved:
             return self._nodes[a:b]
         units = np.linspace(self._units[a * _SAMPLES], self._units[b * _SAMPLES], count + 1)

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fbcontrol.arrays import Floats, Indices
+from fbcontrol.domain.pieces import components
 from fbcontrol.errors import RunError
 from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.remesh.gmsh_client import generate
 from fbcontrol.remesh.gmsh_model import Outline
-from fbcontrol.remesh.skeleton import Skeleton, components, faces, number_rows
+from fbcontrol.remesh.skeleton import Skeleton, faces, number_rows
 
 
 def fill(skeleton: Skeleton, old: MeshData, sizes: Floats) -> tuple[Floats, Indices, Indices]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.files.mesh_data import MeshData
-from fbcontrol.remesh.skeleton import OUTSIDE, find_faces, memberships, regions
+from fbcontrol.remesh.curves import ROUND_UP
+from fbcontrol.remesh.skeleton import OUTSIDE, find_faces, regions, subdomains_of
 
 _FEWEST = 4  # Cells in a stretch.
 
@@ -37,9 +38,8 @@ class Row:
         ends = mesh.cells[:, :2]
         onward = np.full(len(x), OUTSIDE)
         onward[np.where(x[ends[:, 0]] < x[ends[:, 1]], *ends.T)] = region
-        inside = memberships(mesh, list(mesh.subdomains))[np.unique(region, return_index=True)[1]]
         names = faces.names[faces.kept][first[order]]
-        return cls(nodes[order], names, onward[nodes[order[:-1]]], inside[:, 1:])
+        return cls(nodes[order], names, onward[nodes[order[:-1]]], subdomains_of(mesh, region))
 
 
 def mesh_row(row: Row, marks: Floats, old: MeshData, sizes: Floats) -> MeshData:
@@ -51,7 +51,7 @@ def mesh_row(row: Row, marks: Floats, old: MeshData, sizes: Floats) -> MeshData:
         x = np.union1d(marks[k : k + 2], known[(marks[k] < known) & (known < marks[k + 1])])
         density = 1 / np.interp((x[1:] + x[:-1]) / 2, known, sizes[order])
         units = np.append(0, np.cumsum(np.diff(x) * density))
-        count = max(int(units[-1] + 0.5871), _FEWEST)
+        count = max(int(units[-1] + ROUND_UP), _FEWEST)
         path = [k, *range(len(points), len(points) + count - 1), k + 1]
         points += [*np.interp(np.linspace(0, units[-1], count + 1)[1:-1], units, x)]
         cells += pairwise(path)

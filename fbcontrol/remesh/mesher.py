@@ -22,8 +22,8 @@ from fbcontrol.remesh.skeleton import (
     faces,
     find_skeleton,
     match_rows,
-    memberships,
     number_rows,
+    subdomains_of,
 )
 from fbcontrol.remesh.surfaces import adapt_surfaces
 
@@ -100,7 +100,7 @@ def remesh(mesh: MeshData, sizes: Floats) -> MeshData:
     skeleton, parts = find_skeleton(mesh)
     if (place := find_crossing(mesh.points, skeleton.vertices)) is not None:
         raise RunError(f"Remeshing failed: the boundary runs into itself at {position(place)}.")
-    inside = memberships(mesh, list(mesh.subdomains))[np.unique(parts, return_index=True)[1], 1:]
+    inside = subdomains_of(mesh, parts)
     return mesh_layout(Layout(skeleton, inside, _part_volumes(mesh, parts)), mesh, sizes)
 
 

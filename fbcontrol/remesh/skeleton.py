@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from fbcontrol.arrays import Floats, Indices
+from fbcontrol.domain.pieces import components
 from fbcontrol.domain.quality import lagrange
 from fbcontrol.files.mesh_data import MeshData
 
@@ -56,12 +55,6 @@ def match_rows(rows: np.ndarray, table: np.ndarray) -> Indices:
     return where[numbers[len(table) :]]
 
 
-def components(count: int, first: Indices, second: Indices) -> Indices:
-    """Number the connected components of the graph with the given links."""
-    graph = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
-
-
 def faces(simplices: Indices) -> Indices:
     """The sorted faces of k-vertex simplices. Row k * s + v is opposite vertex v of simplex s."""
     k = simplices.shape[1]
@@ -82,6 +75,11 @@ def memberships(mesh: MeshData, names: list[str]) -> np.ndarray:
     rows = np.arange(len(mesh.cells))
     groups = [rows, *(mesh.subdomains.get(name, rows[:0]) for name in names)]
     return np.column_stack([np.isin(rows, group) for group in groups])
+
+
+def subdomains_of(mesh: MeshData, labels: Indices) -> np.ndarray:
+    """Whether the cells of each label lie in each named subdomain, (labels, subdomains)."""
+    return memberships(mesh, list(mesh.subdomains))[np.unique(labels, return_index=True)[1], 1:]
 
 
 def regions(mesh: MeshData) -> Indices:

@@ -9,7 +9,8 @@ import numpy as np
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.locate import Locator
-from fbcontrol.remesh.skeleton import Budget, Skeleton, components, faces, twins
+from fbcontrol.domain.pieces import components
+from fbcontrol.remesh.skeleton import Budget, Skeleton, faces, twins
 
 type Point = list[float]
 type Edge = tuple[int, int]

@@ -20,7 +20,7 @@ from fbcontrol.remesh.skeleton import OUTSIDE
 from fbcontrol.remesh.surgery import Healed, Rules, wound_of, wound_reach
 from fbcontrol.remesh.surgery.drawing import Drawing
 from fbcontrol.remesh.surgery.following import Neighbours, follow
-from fbcontrol.remesh.surgery.outline import Complex, Flags, Outline, as_complex, as_points
+from fbcontrol.remesh.surgery.outline import Complex, Outline, as_complex, as_points
 from fbcontrol.remesh.surgery.patches import Patch
 from fbcontrol.remesh.surgery.splice import meshed
 
@@ -60,7 +60,9 @@ def heal(
         direction = body.direction(own, np.ones(len(bare.points)))
         body.advance(own, direction, volumes @ source - body.volume(own))
         if not patches:  # Theirs serve all curves.
-            retreats.append(_Retreat(direction, own, 1.0, _sweep(after.outline, source, rules)))
+            retreats.append(
+                _Retreat(direction, own, 1.0, after.outline.gradient(source, rules.is_round))
+            )
 
     old_gaps, new_gaps = (_distances(patches, mesh.points) for mesh in (old, bare))
     for k, patch in enumerate(patches):
@@ -70,12 +72,15 @@ def heal(
         reach = max(patch.extent, _NEAR * patch.radius) if patch.arcs else np.inf
         direction = body.direction(own, np.exp(-((new_gaps[k] / reach) ** 2)))
         changes.append(patch.change(patch.volume + body.advance(own, direction, -patch.volume)))
-        had = _sweep(before, _signs(before, patch), rules)[: len(old.points)] * _shares(old_gaps)[k]
+        had = (
+            before.gradient(_signs(before, patch), rules.is_round)[: len(old.points)]
+            * _shares(old_gaps)[k]
+        )
         retreats.append(_Retreat(direction, signs, _shares(new_gaps)[k], had))
 
     weights, spreads, gauges = follow(old, bare, body.neighbours, 0.01 * rules.least), [], []
     for retreat in (retreat for retreat in retreats if retreat.direction.any()):
-        has = _sweep(body.outline, retreat.signs, rules)
+        has = body.outline.gradient(retreat.signs, rules.is_round)
         spreads.append(as_points(retreat.direction / (has @ retreat.direction.conj()).real))
         gauges.append(as_points(retreat.had[: len(old.points)] - weights.T @ (has * retreat.share)))
     return Healed(
@@ -138,7 +143,7 @@ class _Body:
     def _qualities(self, z: Complex) -> Floats:
         return shape(as_points(z), self.mesh.cells, self.mesh.cell_type, self.mesh.degree)[0]
 
-    def volume(self, signs: Floats | Flags, z: Complex | None = None) -> float:
+    def volume(self, signs: Floats, z: Complex | None = None) -> float:
         """The sum of the edges' shares of the volume on their left, each times a sign."""
         outline = self.outline if z is None else replace(self.outline, z=z)
         return float(outline.volumes(self._is_round) @ signs)
@@ -146,9 +151,9 @@ class _Body:
     def direction(self, signs: Floats, weights: Floats) -> Complex:
         """A displacement of these edges along their normals, which adds 1 to `volume`, or zeros."""
         outline = self.outline
-        normals = np.sign(outline.at_nodes(outline.sweeps(False) * signs[:, None]))
+        normals = np.sign(outline.gradient(signs, is_round=False))
         own = (normals * weights * self._freedom).astype(complex)
-        gain = (outline.at_nodes(outline.sweeps(self._is_round) * signs[:, None]) @ own.conj()).real
+        gain = (outline.gradient(signs, self._is_round) @ own.conj()).real
         if not gain > 0:
             return 0 * own
         return as_complex(self.neighbours.extended(as_points(own / gain), self._inner))
@@ -171,10 +176,6 @@ def _signs(outline: Outline, patch: Patch) -> Floats:
     """For fronts between the patch's regions: 1 if the one that gains is on the left, else -1."""
     left = (outline.sides == [patch.across, patch.thin]).all(axis=1)
     return outline.moves * (1.0 * left - (outline.sides == [patch.thin, patch.across]).all(axis=1))
-
-
-def _sweep(outline: Outline, signs: Floats, rules: Rules) -> Complex:
-    return outline.at_nodes(outline.sweeps(rules.is_round) * signs[:, None])
 
 
 def _givers(after: Drawing, patch: Patch, rules: Rules) -> np.ndarray:

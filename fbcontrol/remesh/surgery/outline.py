@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbcontrol.arrays import Floats, Indices
+from fbcontrol.domain.pieces import components
 from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.remesh.skeleton import (
     OUTSIDE,
-    components,
     find_skeleton,
-    memberships,
     number_rows,
     regions,
+    subdomains_of,
 )
 
 type Complex = NDArray[np.complex128]
@@ -67,9 +67,15 @@ class Outline:
         edges, sides = skeleton.facets.copy(), labels[skeleton.sides]
         flipped = sides[:, 0] < sides[:, 1]
         edges[flipped, :2], sides[flipped] = edges[flipped, 1::-1], sides[flipped, ::-1]
-        inside = memberships(mesh, list(mesh.subdomains))[np.unique(region, return_index=True)[1]]
         moves = np.ones(len(edges), dtype=bool)
-        return cls(as_complex(mesh.points), edges, sides, skeleton.names, moves, inside[:, 1:])
+        return cls(
+            as_complex(mesh.points),
+            edges,
+            sides,
+            skeleton.names,
+            moves,
+            subdomains_of(mesh, region),
+        )
 
     @property
     def is_curved(self) -> bool:
@@ -107,10 +113,10 @@ class Outline:
         x, along = self.z[self.edges] @ values, self.z[self.edges] @ slopes
         return (-1j * along * (2 * np.pi * x.real if is_round else 1) * _GAUSS[1]) @ values.T
 
-    def at_nodes(self, values: Complex) -> Complex:
-        """The sum, at each node, of values that are given edge by edge."""
+    def gradient(self, signs: Floats, is_round: bool) -> Complex:
+        """The derivative, by each node, of the edges' volumes summed with these signs."""
         sums = np.zeros(len(self.z), dtype=complex)
-        np.add.at(sums, self.edges, values)
+        np.add.at(sums, self.edges, self.sweeps(is_round) * signs[:, None])
         return sums
 
     def moving_with(self, velocity: Complex) -> Flags:
