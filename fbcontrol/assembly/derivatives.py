@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import basix.ufl
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
 
+from fbcontrol.assembly import templates
 from fbcontrol.errors import InputError
 from fbcontrol.model import forms
 from fbcontrol.model.variables import Expr, Field, Parameter, Positions, Variable
@@ -31,16 +31,7 @@ def derivative(form: ufl.Form, variable: Variable, direction: Expr) -> ufl.Form:
     if isinstance(variable, Positions):
         _refuse_second_derivatives(form, variable)
         return ufl.derivative(form, variable.symbol, direction)
-    symbol, back = variable.symbol, {}
-    if isinstance(variable, Parameter):  # UFL differentiates only with respect to functions.
-        mesh = variable.domain.mesh
-        element = basix.ufl.real_element(mesh.basix_cell(), symbol.ufl_shape)
-        symbol = ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), element))
-        form, back = forms.substitute(form, {variable.symbol: symbol}), {symbol: variable.symbol}
-    expanded = forms.map_integrands(
-        lambda integrand: expand_derivatives(ufl.derivative(integrand, symbol, direction)), form
-    )
-    return forms.substitute(expanded, back) if back else expanded
+    return templates.derivative(form, variable.symbol, direction)
 
 
 def _refuse_second_derivatives(form: ufl.Form, positions: Positions) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from fbcontrol.arrays import Floats
+from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.spaces import Numbering
 from fbcontrol.errors import InputError
 from fbcontrol.model.timeline import Tick, Timeline, is_number
@@ -166,6 +166,13 @@ class TimeGrid:
         knots = _knots(time, timeline, name)
         return cls(knots, np.convolve(np.diff(knots), [0.5, 0.5]), has_knots=True)
 
+    def between_knots(self, times: Floats) -> tuple[Indices, Floats]:
+        """For each time, the knot before it, and the share of the next knot in the value."""
+        knots = np.asarray(self.times)
+        places = np.interp(times, knots, np.arange(len(knots)))
+        left = np.minimum(places.astype(int), len(knots) - 2)
+        return left, places - left
+
     def resampling(self, other: "TimeGrid") -> Any:
         """The matrix that gives the rows of the same control on another grid.
 
@@ -176,10 +183,9 @@ class TimeGrid:
         if self.times is None or other.times is None:
             return sparse.csr_array(np.ones((len(other.weights), 1)))
         if self.has_knots:
-            places = np.interp(other.times, self.times, np.arange(len(self.times)))
-            left = np.minimum(places.astype(int), len(self.times) - 2)
-            entries = np.append(left + 1 - places, places - left)
-            index = np.tile(np.arange(len(places)), 2), np.append(left, left + 1)
+            left, share = self.between_knots(other.times)
+            entries = np.append(1 - share, share)
+            index = np.tile(np.arange(len(left)), 2), np.append(left, left + 1)
         else:
             cuts = np.unique([self.times[0] - self.weights[0], *self.times, *other.times])
             middles = (cuts[1:] + cuts[:-1]) / 2

@@ -49,9 +49,8 @@ class Course(dict[str, Floats]):
         if not grid.has_knots:
             ends = grid.times[:-1] + EPSILON * grid.weights.sum()
             return values[np.searchsorted(ends, t)]
-        places = np.interp(t, grid.times, np.arange(len(values)))
-        left = np.minimum(places.astype(int), len(values) - 2)
-        share = (places - left).reshape(-1, *[1] * (values.ndim - 1))
+        left, share = grid.between_knots(t)
+        share = share.reshape(-1, *[1] * (values.ndim - 1))
         return values[left] + share * (values[left + 1] - values[left])
 
     def on(self, grids: Mapping[str, TimeGrid]) -> "Course":
