@@ -12,6 +12,7 @@ demo: install
 
 # The runs on several ranks come second: they need the cores, and find the forms compiled.
 test: install
+	@bash scripts/install.sh --browser
 	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/test_parallel.py
 	$(BIN)/python -m pytest tests/test_parallel.py
 

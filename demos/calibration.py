@@ -33,8 +33,10 @@ class Settings(fb.Settings):
 
 def paraffin(m: fb.Model) -> dict[str, fb.Expr]:
     """The model. It gives what each thermocouple reads."""
-    h = m.control("h", time="constant", initial=50, lower=5, upper=1000)
-    latent = m.control("latent_heat", time="constant", initial=180e3, lower=50e3, upper=500e3)
+    h = m.control("h", time="constant", initial=50, lower=5, upper=1000, unit="W/m²K")
+    latent = m.control(
+        "latent_heat", time="constant", initial=180e3, lower=50e3, upper=500e3, unit="J/kg"
+    )
     liquid, solid, x = Phase(0.152, 2200), Phase(0.358, 1900), m.x[0]
     wax = Material(
         liquid=liquid, solid=solid, density=770, latent_heat=latent, melting_temperature=MELTING
@@ -43,10 +45,11 @@ def paraffin(m: fb.Model) -> dict[str, fb.Expr]:
     in_melt = (WATER - MELTING) * (MOLTEN - x) / (MOLTEN + liquid.conductivity / h)
     in_solid = (ROOM - MELTING) * (1 - exp((MOLTEN - x) / 0.006))
     first = MELTING + conditional(x < MOLTEN, in_melt, in_solid)
-    T, _ = m.field("T", ("Lagrange", 2), initial=first)
+    T, _ = m.field("T", ("Lagrange", 2), initial=first, unit="°C")
     stefan(m, T, wax, fixed=("lid", "floor"), fluxes={"lid": h * (WATER - T)})
 
-    m.observe("melt depth", m.gauge("front", through=0, along=1))
+    m.observe("melt depth", m.gauge("front", through=0, along=1), unit="m")
+    m.units(length="m", time="s")
     return {name: m.at(T, depth) for name, depth in SENSORS.items()}
 
 
@@ -66,7 +69,7 @@ def case(s: Settings) -> fb.Case:
 
     def describe(m: fb.Model) -> None:
         for (name, sensor), column in zip(paraffin(m).items(), readings.T, strict=True):
-            m.fit(name, sensor, times, column, noise=s.noise)
+            m.fit(name, sensor, times, column, noise=s.noise, unit="°C")
 
     problem = s.problem(describe, box(s.cells), scheme="bdf2")
     return fb.Case(problem, metrics=lambda run: {"melt_depth": run.observables["melt depth"][-1]})

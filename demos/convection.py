@@ -57,7 +57,7 @@ def melting(m: fb.Model, store: Store, even: bool = False) -> None:
     """The cost is the front's mean square distance from an upright line, relative to its travel."""
     (x, y), (least, guess, most) = m.x, store.wall
     kind = {"time": "constant"} if even else {"shape": (ZONES,), "time": 4}
-    wall = m.control("wall", initial=guess, lower=least, upper=most, **kind)
+    wall = m.control("wall", initial=guess, lower=least, upper=most, unit="K", **kind)
     if not even:
         m.running_cost(
             1e-4 * sum((wall[k] - wall[k - 1]) ** 2 for k in range(1, ZONES)) / 100 / m.until
@@ -68,7 +68,7 @@ def melting(m: fb.Model, store: Store, even: bool = False) -> None:
         )
 
     profile = 1 - erf(store.neumann * x / store.first) / error_function(store.neumann)
-    T, _ = m.field("T", ("Lagrange", 2), initial=guess * profile)
+    T, _ = m.field("T", ("Lagrange", 2), initial=guess * profile, unit="K")
     wall = guess + min_value(10 * m.t / m.until, 1) * (wall - guess)  # The heater takes a while.
     walls = {"sliding": ("heater", "lids"), "temperatures": {"heater": wall}}
     stefan(m, T, store.material, melt=store.melt, gravity=(0, -G), **walls)
@@ -77,7 +77,8 @@ def melting(m: fb.Model, store: Store, even: bool = False) -> None:
     miss = (x - store.first) / travel - m.t / m.until
     mean_square = m.integral(miss**2 * front) / m.integral(1 * front)
     m.running_cost(mean_square / m.until)
-    m.observe("miss", travel * mean_square**0.5)
+    m.observe("miss", travel * mean_square**0.5, unit="m")
+    m.units(length="m", time="s", of={"u": "m/s"})
 
 
 def problem_of(s: Settings, even: bool = False) -> fb.Problem:
@@ -109,16 +110,9 @@ def case(s: Settings) -> fb.Case:
         gain = problem.cost(best_constant(coarse)) / run.cost
         return {"melt_area": run.volume, "final_miss": run.observables["miss"][-1], "gain": gain}
 
-    def figures(f: fb.Figures) -> None:
-        f.simulate("best constant", best_constant(coarse))
-        f.snapshots("comparison", compare=["best constant"])
-        times, heights = f.problem.controls["wall"].times, np.linspace(0, store.height, ZONES)
-        labels = {"xlabel": "time (s)", "ylabel": "height (m)", "label": "wall over melting (K)"}
-        f.heatmap("wall", times, heights, f.controls["wall"], **labels)
-
     target = [(store.last, 0), (store.last, store.height)]
     options = {"max_evaluations": 15, "tolerance": 1e-2}
-    return fb.Case(problem, metrics=metrics, target=target, figures=figures, **options)
+    return fb.Case(problem, metrics=metrics, target=target, **options)
 
 
 if __name__ == "__main__":

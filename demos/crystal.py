@@ -49,18 +49,20 @@ def furnace(m: fb.Model, s: Settings, time: int | str = 4) -> None:
         GAAS.density * GAAS.latent_heat * s.rate + GAAS.liquid.conductivity * s.gradient
     ) / GAAS.solid.conductivity
     first = MELTING + below * min_value(z - START, 0) + s.gradient * max_value(z - START, 0)
-    T, _ = m.field("T", ("Lagrange", 2), initial=first)
+    T, _ = m.field("T", ("Lagrange", 2), initial=first, unit="K")
 
     places = np.linspace(0, HEIGHT, ZONES)
     profile = np.where(places < START, below, s.gradient) * (places - START)
     guess = MELTING + np.append(profile, [profile[0] - 15, profile[-1] + 6])
     guess += s.losses * (MELTING - ROOM) / (4 * RADIATION * MELTING**3)
-    heaters = m.control("heaters", (ZONES + 2,), time=time, initial=guess, lower=1400, upper=1600)
+    heaters = m.control(
+        "heaters", (ZONES + 2,), time=time, initial=guess, lower=1400, upper=1600, unit="K"
+    )
     side = sum(
         heaters[k] * max_value(1 - abs(z - at) / places[1], 0) for k, at in enumerate(places)
     )
     facing = {"side": side, "bottom": heaters[ZONES], "top": heaters[ZONES + 1]}
-    lost = m.parameter("losses", s.losses) * (T - ROOM)
+    lost = m.parameter("losses", s.losses, unit="W/m²K") * (T - ROOM)
     fluxes = {wall: RADIATION * (heater**4 - T**4) - lost for wall, heater in facing.items()}
     stefan(
         m, T, GAAS, melt=MELT, gravity=(0, -9.81), sliding=None, fluxes=fluxes, axisymmetric=True
@@ -72,7 +74,8 @@ def furnace(m: fb.Model, s: Settings, time: int | str = 4) -> None:
         (heaters[k] - heaters[k - 1] - (profile[k] - profile[k - 1])) ** 2 for k in range(1, ZONES)
     )
     m.running_cost((mean_square + 2e-4 * steps) / m.until)
-    m.observe("mean square error", mean_square)
+    m.observe("miss", mean_square**0.5, unit="mm")
+    m.units(length="m", time="s", of={"u": "m/s"})
 
 
 @cache
@@ -85,23 +88,13 @@ def case(s: Settings) -> fb.Case:
     problem = s.problem(lambda m: furnace(m, s), scheme="bdf2")
     coarse = replace(s, h=0.009, dt=s.dt * s.steps / 30, steps=30)  # Enough for eight numbers.
 
-    def miss(run: fb.Simulation) -> np.ndarray:
-        return np.sqrt(run.observables["mean square error"])
-
     def metrics(run: fb.Simulation) -> dict[str, float]:
         gain = problem.cost({"heaters": best_constant(coarse)}) / run.cost
-        return {"worst_miss_mm": miss(run).max(), "gain": gain}
-
-    def figures(f: fb.Figures) -> None:
-        constant = f.simulate("best constant", {"heaters": best_constant(coarse)})
-        f.snapshots("comparison", compare=["best constant"])
-        runs = {"best constant": constant, "controlled": f.simulation}
-        curves = {name: (run.times / 3600, miss(run)) for name, run in runs.items()}
-        f.curves("miss", curves, xlabel="time (h)", ylabel="RMS distance from the target (mm)")
+        return {"worst_miss_mm": run.observables["miss"].max(), "gain": gain}
 
     end = START + s.rate * s.dt * s.steps
     options = {"target": [(0, end), (RADIUS, end)], "max_evaluations": 30, "tolerance": 1e-3}
-    return fb.Case(problem, metrics=metrics, figures=figures, **options)
+    return fb.Case(problem, metrics=metrics, **options)
 
 
 if __name__ == "__main__":

@@ -43,11 +43,12 @@ def vial(m: fb.Model, s: Settings) -> None:
     hottest = np.where(KNOTS > 0, s.hottest, FROZEN)
     first_guess = np.minimum(CELSIUS - 25, hottest)
     shelf = m.control(
-        "shelf", time=KNOTS, initial=first_guess, lower=FROZEN, upper=hottest, rate=1 / 60
+        "shelf", time=KNOTS, initial=first_guess, lower=FROZEN, upper=hottest, rate=1 / 60, unit="K"
     )
-    pressure, transfer = m.parameter("pressure", 10.0), m.parameter("Kv", 16.0)
+    pressure = m.parameter("pressure", 10.0, unit="Pa")
+    transfer = m.parameter("Kv", 16.0, unit="W/m²K")
 
-    T, v = m.field("T", ("Lagrange", 2), initial=FROZEN)
+    T, v = m.field("T", ("Lagrange", 2), initial=FROZEN, unit="K")
     height, cake = m.integral(1 * m.dx), s.fill - m.x[0]
     resistance = 2e4 + 4e7 * cake / (1 + 150 * cake)
     flux = (3.6e12 * exp(-6145 / T) - pressure) / resistance
@@ -59,10 +60,10 @@ def vial(m: fb.Model, s: Settings) -> None:
 
     m.stop_when(height, below=0.01 * s.fill)
     m.final_cost(m.t / HOUR)
-    m.constrain("collapse", T * m.ds("bottom"), upper=s.collapse, when="always")
-    m.observe("shelf temperature", shelf)
-    m.observe("product temperature", T * m.ds("bottom"))
-    m.observe("ice", height)
+    m.constrain("collapse", T * m.ds("bottom"), upper=s.collapse, when="always", unit="K")
+    m.observe("product temperature", T * m.ds("bottom"), unit="K")
+    m.observe("ice", height, unit="m")
+    m.units(length="m", time="s")
 
 
 def case(s: Settings) -> fb.Case:
@@ -97,18 +98,7 @@ def case(s: Settings) -> fb.Case:
             "hottest_product": run.observables["product temperature"].max(),
         }
 
-    def figures(f: fb.Figures) -> None:
-        runs = {"controlled": f.simulation, "constant": usual()}
-        curves = {
-            f"{part}, {name}": (run.times / HOUR, run.observables[f"{part} temperature"] - CELSIUS)
-            for name, run in runs.items()
-            for part in ("shelf", "product")
-        }
-        f.curves("temperatures", curves, xlabel="time (h)", ylabel="temperature (°C)")
-        ice = {name: (r.times / HOUR, 1e3 * r.observables["ice"]) for name, r in runs.items()}
-        f.curves("ice", ice, xlabel="time (h)", ylabel="height of the ice (mm)")
-
-    return fb.Case(problem, metrics=metrics, figures=figures, tolerance=1e-3, max_evaluations=200)
+    return fb.Case(problem, metrics=metrics, tolerance=1e-3, max_evaluations=200)
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ def case(s: Settings) -> fb.Case:
     def describe(m: fb.Model) -> None:
         furnace(m, s, time=7)
         for name, place in THERMOCOUPLES.items():
-            m.observe(name, m.at(m.fields["T"], place))
+            m.observe(name, m.at(m.fields["T"], place), unit="K")
 
     plant = s.problem(describe, scheme="bdf2")
     plant.parameters["losses"] = s.mismatch * s.losses
@@ -48,9 +48,6 @@ def case(s: Settings) -> fb.Case:
         tolerance=1e-3,
     )
 
-    def miss(run: fb.Simulation) -> np.ndarray:
-        return np.sqrt(run.observables["mean square error"])
-
     @cache
     def open_loop() -> fb.Simulation:
         return plant.simulate(controller.first_plan)
@@ -58,16 +55,11 @@ def case(s: Settings) -> fb.Case:
     def metrics(run: fb.Simulation) -> dict[str, float]:
         """The distance of the front from its target in mm, in the mean square over the run."""
         runs = {"open_loop_error": open_loop(), "closed_loop_error": run}
-        return {name: np.sqrt(np.mean(miss(own) ** 2)) for name, own in runs.items()}
-
-    def figures(f: fb.Figures) -> None:
-        runs = {"open loop": open_loop(), "feedback": f.simulation}
-        curves = {name: (run.times / 3600, miss(run)) for name, run in runs.items()}
-        f.curves("miss", curves, xlabel="time (h)", ylabel="RMS distance from the target (mm)")
+        return {name: np.sqrt(np.mean(own.observables["miss"] ** 2)) for name, own in runs.items()}
 
     end = START + s.rate * s.dt * s.steps
     target = [(0, end), (RADIUS, end)]
-    return fb.Case(plant, controller=controller, metrics=metrics, figures=figures, target=target)
+    return fb.Case(plant, controller=controller, metrics=metrics, target=target)
 
 
 if __name__ == "__main__":

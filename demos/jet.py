@@ -34,7 +34,7 @@ class Settings(fb.Settings):
 def thread(m: fb.Model, s: Settings) -> None:
     """The cost is the share of the ink that stays between the drops, and a little for effort."""
     limit, (r, z) = s.shaking, m.x
-    overtones = m.control("overtones", (2,), time="constant", lower=-limit, upper=limit)
+    overtones = m.control("overtones", (2,), time="constant", lower=-limit, upper=limit, unit="m/s")
     shaken = 0 * m.x
     for n, amplitude in enumerate([s.shaking, *overtones], start=1):
         k = n * WAVE_NUMBER
@@ -48,6 +48,7 @@ def thread(m: fb.Model, s: Settings) -> None:
     m.final_cost(0.006 * overtones**2 / limit**2)
     shares = [m.integral(piece * 2 * np.pi * r / VOLUME * m.dx) for piece in m.pieces()]
     m.observe("satellite", sum(shares) - reduce(max_value, shares))
+    m.units(length="m", time="s", of={"u": "m/s"})
 
 
 def case(s: Settings) -> fb.Case:
@@ -62,13 +63,7 @@ def case(s: Settings) -> fb.Case:
         shares = [own.observables["satellite"][-1] for own in (run, one_tone())]
         return dict(zip(("satellite_share", "share_with_one_tone"), shares, strict=True))
 
-    def figures(f: fb.Figures) -> None:
-        f.simulate("one tone", 0.0)
-        f.snapshots("comparison", compare=["one tone"])
-
-    return fb.Case(
-        problem, metrics=metrics, color="u", figures=figures, tolerance=1e-2, max_evaluations=20
-    )
+    return fb.Case(problem, metrics=metrics, color="u", tolerance=1e-2, max_evaluations=20)
 
 
 if __name__ == "__main__":

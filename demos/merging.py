@@ -34,8 +34,8 @@ class Settings(fb.Settings):
 
 def melting(m: fb.Model, s: Settings) -> None:
     """The cost is the energy, relative to the latent heat of the target."""
-    power = m.control("power", (3,), time=3, initial=1, lower=0, upper=50)  # In W/m.
-    T, _ = m.field("T", ("Lagrange", 2))  # In °C.
+    power = m.control("power", (3,), time=3, initial=1, lower=0, upper=50, unit="W/m")
+    T, _ = m.field("T", ("Lagrange", 2), unit="°C")
 
     def heat(v: fb.Expr) -> ufl.Form:
         heaters = (m.at(power[k] * v, place) for k, place in enumerate(HEATERS))
@@ -45,8 +45,9 @@ def melting(m: fb.Model, s: Settings) -> None:
     m.running_cost(sum(power) / LATENT)
     rim = np.pi * np.sqrt(2 * AXES @ AXES)
     distance = ufl.sqrt(2 * region_misfit(m, ellipsoid(m, AXES)) / rim)
-    m.constrain("distance", distance, upper=s.miss)
-    m.observe("distance from the target", distance)
+    m.constrain("distance", distance, upper=s.miss, unit="m")
+    m.observe("distance from the target", distance, unit="m")
+    m.units(length="m", time="s")
 
 
 def case(s: Settings) -> fb.Case:
@@ -57,18 +58,9 @@ def case(s: Settings) -> fb.Case:
         distance = run.observables["distance from the target"][-1]
         return {"energy": run.cost * LATENT, "distance": distance}
 
-    def figures(f: fb.Figures) -> None:
-        hours, names = f.simulation.control_times["power"] / 3600, ("left", "middle", "right")
-        powers = {
-            name: (hours, own) for name, own in zip(names, f.controls["power"].T, strict=True)
-        }
-        f.curves("power", powers, xlabel="time (h)", ylabel="power (W/m)")
-
     angles = np.linspace(0, 2 * np.pi, 100, endpoint=False)
     target = AXES * np.column_stack([np.cos(angles), np.sin(angles)])
-    return fb.Case(
-        problem, metrics=metrics, target=target, figures=figures, tolerance=1e-2, max_evaluations=40
-    )
+    return fb.Case(problem, metrics=metrics, target=target, tolerance=1e-2, max_evaluations=40)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ class Settings(fb.Settings):
 
 def nozzle(m: fb.Model, s: Settings, time: int | str = 9) -> None:
     """The cost is the energy of the ringing in the last quarter, relative to that of the start."""
-    pressure = m.control("pressure", time=time, lower=-s.strongest, upper=s.strongest)
+    pressure = m.control("pressure", time=time, lower=-s.strongest, upper=s.strongest, unit="Pa")
     with m.at_start():
         r, z = m.x
         m.move(as_vector([0, -s.drawn_in * (1 - (r / RADIUS) ** 2) * (1 + z / (3 * RADIUS))]))
@@ -42,7 +42,8 @@ def nozzle(m: fb.Model, s: Settings, time: int | str = 9) -> None:
     late = m.series(m.until * np.array([0, 0.7, 0.8, 1]), [0, 0, 4, 4])
     m.running_cost((late * energy + 0.01 * (pressure / s.strongest) ** 2) / m.until)
     m.observe("energy", energy)
-    m.observe("bulge", 2 / RADIUS**2 * z * m.n[1] * r * m.ds("meniscus", degree=6))
+    m.observe("bulge", 2 / RADIUS**2 * z * m.n[1] * r * m.ds("meniscus", degree=6), unit="m")
+    m.units(length="m", time="s", of={"u": "m/s"})
 
 
 def case(s: Settings) -> fb.Case:
@@ -60,15 +61,7 @@ def case(s: Settings) -> fb.Case:
             "gain": best_constant().cost / run.cost,
         }
 
-    def figures(f: fb.Figures) -> None:
-        constant = best_constant().controls["pressure"].item()
-        runs = {"best constant": f.simulate("best constant", constant), "controlled": f.simulation}
-        bulges = {name: (1e6 * r.times, 1e6 * r.observables["bulge"]) for name, r in runs.items()}
-        f.curves("bulge", bulges, xlabel="time (µs)", ylabel="mean height of the meniscus (µm)")
-        pulse = 1e6 * f.simulation.control_times["pressure"], f.controls["pressure"]
-        f.curves("pulse", {"controlled": pulse}, xlabel="time (µs)", ylabel="pressure (Pa)")
-
-    return fb.Case(problem, metrics=metrics, color="u", figures=figures, tolerance=1e-3)
+    return fb.Case(problem, metrics=metrics, color="u", tolerance=1e-3)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ class Settings(fb.Settings):
 
 def sloshing(m: fb.Model, s: Settings, level: float, **control: object) -> None:
     """The cost is the wave energy at the end, and a little for the effort."""
-    a = m.control("acceleration", **control)
+    a = m.control("acceleration", unit="m/s²", **control)
     forward, *_, up = np.eye(m.domain.dim)
     u = free_surface_flow(
         m,
@@ -45,14 +45,15 @@ def sloshing(m: fb.Model, s: Settings, level: float, **control: object) -> None:
     height, duration = dot(m.x, as_vector(up)) - level, m.times[-1]
     potential = G / 2 * height**2 * dot(m.n, as_vector(up)) * m.ds("surface", degree=5)
     energy = dot(u, u) / 2 * m.dx(degree=4) + potential
-    m.observe("wave energy", energy)
+    m.observe("wave energy", energy, unit="m⁴/s²")
     m.final_cost(energy)
     m.running_cost(s.effort * a**2 / duration)
 
-    m.constrain("final speed", a, lower=0, upper=0, when="integrated")
+    m.constrain("final speed", a, lower=0, upper=0, when="integrated", unit="m/s")
     travel = (duration / 2 - m.t) * a  # Its integral is the distance, once the final speed is 0.
-    m.constrain("distance", travel, lower=s.distance, upper=s.distance, when="integrated")
-    m.constrain("no spill", height, upper=s.freeboard, when="always", on="surface")
+    m.constrain("distance", travel, lower=s.distance, upper=s.distance, when="integrated", unit="m")
+    m.constrain("no spill", height, upper=s.freeboard, when="always", on="surface", unit="m")
+    m.units(length="m", time="s", of={"u": "m/s"})
 
 
 def bang_bang(s: Settings, duration: float, delay: float = 0.0) -> np.ndarray:
@@ -71,15 +72,6 @@ def classical_moves(s: Settings, period: float) -> dict[str, np.ndarray]:
         "input shaper": (bang_bang(s, shorter) + bang_bang(s, shorter, period / 2)) / 2,
     }
     return {name: a for name, a in moves.items() if np.abs(a).max() <= s.acceleration}
-
-
-def crests(problem: fb.Problem, controls: object) -> list[float]:
-    """The highest point of the surface at each time level."""
-    tops: list[float] = []
-    problem.simulate(
-        controls, lambda state: tops.append(state.domain.boundary_points("surface")[:, -1].max())
-    )
-    return tops
 
 
 def case(s: Settings) -> fb.Case:
@@ -108,25 +100,7 @@ def case(s: Settings) -> fb.Case:
                 found["shaper_energy_ratio"] = left["input shaper"] / left["bang-bang"]
         return found
 
-    def figures(f: fb.Figures) -> None:
-        t, own = f.simulation.times, "optimised" if f.history else "given"
-        knots = f.problem.controls["acceleration"].times
-        runs = {name: f.simulate(name, a, problem("steps")) for name, a in moves.items()}
-        f.snapshots("waves", compare=list(moves))
-        curves = {name: (t[1:], a) for name, a in moves.items()}
-        curves[own] = knots, f.controls["acceleration"]
-        f.curves("acceleration", curves, ylabel="acceleration (m/s²)")
-        runs[own] = f.simulation
-        curves = {name: (t[1:], run.observables["wave energy"][1:]) for name, run in runs.items()}
-        f.curves("energy", curves, ylabel="wave energy / density", logy=True)
-        curves = {name: (t, crests(problem("steps"), a) - level) for name, a in moves.items()}
-        curves[own] = t, crests(f.problem, f.controls) - level
-        curves["rim"] = t[[0, -1]], [s.freeboard] * 2
-        f.curves("crest", curves, ylabel="highest point of the surface (m)")
-
-    return fb.Case(
-        problem("knots"), metrics=metrics, figures=figures, max_evaluations=150, tolerance=1e-3
-    )
+    return fb.Case(problem("knots"), metrics=metrics, max_evaluations=150, tolerance=1e-3)
 
 
 if __name__ == "__main__":

@@ -67,21 +67,9 @@ def case(s: Settings) -> fb.Case:
             "best_constant": best_constant(),
         }
 
-    def error(run: fb.Simulation) -> tuple[np.ndarray, np.ndarray]:
-        return run.times, np.sqrt(run.observables["mean square error"])
-
-    def figures(f: fb.Figures) -> None:
-        constant = f.simulate("best constant", best_constant())
-        f.snapshots("comparison", compare=["best constant"])
-        errors = {"best constant": error(constant), "controlled": error(f.simulation)}
-        f.curves("error", errors, ylabel="RMS distance of the front from its target")
-        control = problem.controls["cooling"]
-        x, cooling = control.points[:, 0], f.controls["cooling"]
-        f.heatmap("cooling", control.times, x, cooling, ylabel="x", label="cooling of the bottom")
-
     end = START + s.speed * s.dt * s.steps
     target = [(0, end), (1, end)]
-    return fb.Case(problem, metrics=metrics, target=target, figures=figures, max_evaluations=40)
+    return fb.Case(problem, metrics=metrics, target=target, max_evaluations=40)
 
 
 if __name__ == "__main__":

@@ -92,20 +92,7 @@ def case(s: Settings) -> fb.Case:
             "mass_defect": run.volume - problem.domain.volume() - (inflow - outflow),
         }
 
-    return fb.Case(problem, metrics=metrics, color="u", figures=figures, max_evaluations=6)
-
-
-def figures(draw: fb.Figures) -> None:
-    """The paper's figures, and the inflow."""
-    run, control = draw.simulation, draw.problem.controls["c"]
-    runs = {"uncontrolled": draw.simulate("uncontrolled", 0.0), "controlled": run}
-    draw.snapshots("tank", times=np.linspace(0, run.times[-1], 3), compare=["uncontrolled"])
-    speeds = {name: (r.times, np.sqrt(2 * r.observables["unrest"])) for name, r in runs.items()}
-    draw.curves("surface-speed", speeds, ylabel="L² norm of u on the surface")
-    heights, c = control.points[:, 1], draw.controls["c"]
-    draw.heatmap("inflow", control.times, heights, c, ylabel="height on the inlet", label="∂p/∂n")
-    fluxes = {name: (run.times, run.observables[name]) for name in ("inflow", "outflow")}
-    draw.curves("fluxes", fluxes, ylabel="volume per time")
+    return fb.Case(problem, metrics=metrics, color="u", max_evaluations=6)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """Optimal control of time-dependent free boundary problems."""
 
 from fbcontrol import dependencies  # noqa: F401  # It comes first, since it loads DOLFINx.
+from fbcontrol.cli.calls import close_loop, save
 from fbcontrol.cli.case import Case
-from fbcontrol.cli.loop import close_loop
 from fbcontrol.cli.script import main
 from fbcontrol.cli.settings import Settings, setting
 from fbcontrol.domain.domain import Domain, Region
@@ -16,6 +16,7 @@ from fbcontrol.model.model import Model
 from fbcontrol.model.variables import Expr
 from fbcontrol.optimize.check import check
 from fbcontrol.optimize.result import Result
+from fbcontrol.output import views as _views  # noqa: F401  # It registers the pictures.
 from fbcontrol.output.figures import Figures
 from fbcontrol.output.folder import load
 from fbcontrol.remesh.degree import curved
@@ -64,6 +65,7 @@ __all__ = [
     "read_mesh",
     "read_outline",
     "read_series",
+    "save",
     "setting",
     "uncertainty",
     "verify",

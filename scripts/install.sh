@@ -3,6 +3,7 @@
 #
 #   scripts/install.sh            everything; returns at once if there is nothing to do
 #   scripts/install.sh --system   only the system packages and a Python, whose path it prints
+#   scripts/install.sh --browser  only Chromium, in which the tests open a report
 #
 # PYTHON=/path/to/python chooses the interpreter of a new .venv.
 set -euo pipefail
@@ -142,6 +143,11 @@ install_project() {
     say "Installed. Try: make demo"
 }
 
+if [[ ${1:-} == --browser ]]; then
+    have chromium || have chromium-browser || have google-chrome || (install_packages chromium) ||
+        say "Without Chromium, the tests of report.html in a browser are skipped."
+    exit
+fi
 check_platform
 python=$(prepare_system)
 if [[ ${1:-} == --system ]]; then

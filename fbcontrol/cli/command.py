@@ -14,7 +14,8 @@ from fbcontrol.domain.reading import read_mesh
 from fbcontrol.errors import InputError, RunError, from_root, on_root
 from fbcontrol.output import pictures
 from fbcontrol.output.folder import SERIES, collection, load
-from fbcontrol.output.progress import Reporter
+from fbcontrol.output.report import write_report
+from fbcontrol.studies.progress import Reporter
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -48,7 +49,9 @@ def _parser() -> Parser:
     mesh.add_argument("file", type=Path, help=".msh, .xdmf, or .geo (a script, which is run)")
     mesh.add_argument("--h", type=float, help="cell size, for a .geo file")
     mesh.add_argument("--facets", type=Path, help="a second .xdmf file, with the facet tags")
-    plot = commands.add_parser("plot", help="draw the pictures of a result folder again")
+    plot = commands.add_parser(
+        "plot", help="draw the pictures and the report of a result folder again"
+    )
     plot.add_argument("folder", type=Path)
     return parser
 
@@ -79,6 +82,8 @@ def _describe_mesh(path: Path, h: float | None, facets: Path | None) -> list[str
 def _plot(folder: Path) -> list[str]:
     if not load(folder).history and not collection(folder, SERIES).exists():
         raise InputError(f"{folder} holds nothing to draw. Run optimize or simulate first.")
-    if warnings := pictures.draw(folder):
+    warnings = pictures.draw(folder)
+    write_report(folder)
+    if warnings:
         raise RunError("\n".join(warnings))
-    return [f"The pictures are in {folder}."]
+    return [f"The pictures and the report are in {folder}."]

@@ -11,7 +11,7 @@ from fbcontrol.arrays import Floats
 from fbcontrol.cli.arguments import Arguments
 from fbcontrol.cli.cases import Cases
 from fbcontrol.cli.failures import deferred_signals
-from fbcontrol.cli.ledger import Ledger, totals
+from fbcontrol.cli.ledger import Ledger, Reference, totals
 from fbcontrol.cli.start import identify, initial_controls, saved_iterate
 from fbcontrol.errors import InputError, RunError, from_root, on_root
 from fbcontrol.files.archives import write_arrays
@@ -20,12 +20,14 @@ from fbcontrol.optimize.minimize import Options
 from fbcontrol.optimize.result import Result
 from fbcontrol.output import fits, folder, loops
 from fbcontrol.output.notices import Notices
-from fbcontrol.output.progress import Reporter
 from fbcontrol.output.records import write_history
+from fbcontrol.output.report import write_report
 from fbcontrol.output.restart import Restart, write_restart
-from fbcontrol.studies.levels import Ladder, Rung
+from fbcontrol.output.series import FIRST_GUESS
+from fbcontrol.studies.levels import Ladder, Rung, first_guess
 from fbcontrol.studies.loop import Circuit, Loop
 from fbcontrol.studies.posterior import Posterior
+from fbcontrol.studies.progress import Reporter
 from fbcontrol.studies.replays import Verification
 from fbcontrol.studies.uncertainty import summarised
 from fbcontrol.studies.verification import Verifier, measured
@@ -35,8 +37,17 @@ from fbcontrol.sweep.simulation import Simulation
 class Job:
     """One run of a case, on all ranks."""
 
-    def __init__(self, cases: Cases, arguments: Arguments, notices: Notices) -> None:
-        """Read and check all input. The result folder is not touched until `run`."""
+    def __init__(
+        self,
+        cases: Cases,
+        arguments: Arguments,
+        notices: Notices,
+        given: Result | Floats | None = None,
+    ) -> None:
+        """Read and check all input. The result folder is not touched until `run`.
+
+        `given` is an optimum that only has to be saved, or controls in place of the key `initial`.
+        """
         self._cases, self._arguments, self._notices = cases, arguments, notices
         self._case = case = cases.case(cases.given)
         self._problem, self._out = case.problem, arguments.out
@@ -47,10 +58,15 @@ class Job:
             self._problem.memory = arguments.memory
         self._rung = Rung()
         self._verification: Verification | None = None
-        self._in_place = from_root(self._comm, arguments.verifies_in_place)
+        self._in_place = given is None and from_root(self._comm, arguments.verifies_in_place)
         self._identity: dict[str, str] = {}
         if arguments.action == "optimize":
-            self._identity = identify(self._problem, arguments.settings)
+            is_script = given is None
+            self._identity = (
+                identify(self._problem, arguments.settings)
+                if is_script
+                else self._problem.signature()
+            )
         self._restart, initial = None, arguments.settings.initial
         if arguments.resume or self._in_place:
             verb = "resume" if arguments.resume else "verify"
@@ -60,6 +76,11 @@ class Job:
                 self._restart = saved_iterate(cases, initial, arguments.settings, "verify")
         self._method = arguments.method or (self._restart or case).method
         self._initial = initial_controls(self._problem, None if self._restart else initial)
+        self._found = given if isinstance(given, Result) else None
+        if isinstance(given, Result):
+            self._method = given.method
+        elif given is not None:
+            self._initial = given
         self.loop: Loop | None = None
         if arguments.action == "optimize" and case.controller:
             arguments.require_plain("a closed loop")
@@ -70,11 +91,7 @@ class Job:
             self._ladder = Ladder(cases, options, arguments.levels, arguments.refine)
 
     def run(self) -> None:
-        """Do the action, save its results, and only then draw.
-
-        Raises:
-            RunError: If the run or the check fails, or the problem is infeasible.
-        """
+        """Do the action, save its results, and only then draw."""
         if self._in_place:
             self._verify_in_place()
             return
@@ -87,11 +104,16 @@ class Job:
         except (InputError, RunError, KeyboardInterrupt) as error:
             ledger.fail(error)
             raise
+        ledger.write(write_report)  # A script's own figures may still fail.
         if self._arguments.plots:
             ledger.draw(self._reporter, is_given_level=not self._rung.level)
+            ledger.write(write_report)
         ledger.report(self._reporter)
-        if ledger.summary["status"] in ("failed", "infeasible"):
-            raise RunError(ledger.summary["message"])
+
+    def require_success(self) -> None:
+        """Raise a `RunError` if the check has failed, or the problem is infeasible."""
+        if self._ledger.summary.get("status") in ("failed", "infeasible"):
+            raise RunError(self._ledger.summary["message"])
 
     @contextmanager
     def _watched(self) -> Iterator[None]:
@@ -117,7 +139,11 @@ class Job:
             "verify": self._verify,
         }
         start, action = time.perf_counter(), self._arguments.action
-        self._ledger.note(actions[action]() | {"seconds": time.perf_counter() - start})
+        entries, before = (
+            actions[action](),
+            self._found.history["seconds"][-1] if self._found else 0,
+        )
+        self._ledger.note(entries | {"seconds": before + time.perf_counter() - start})
         if self.loop or not (saved := self._ledger.outcome):
             return
         # The result is saved, whatever comes of these.
@@ -169,7 +195,7 @@ class Job:
     def _accept(self, result: Result) -> None:
         self._save(result)
         budget = self._arguments.max_evaluations or self._case.max_evaluations
-        self._reporter.iteration(result, max(budget, Rung.of(result).budget(budget)))
+        self._reporter.iteration(result, Rung.of(result).most(budget))
 
     def _optimize(self) -> dict[str, Any]:
         if self._restart:
@@ -177,12 +203,15 @@ class Job:
         elif self._arguments.resume:
             self._notices.add(f"{self._out} holds no iterate to resume from; starting afresh.")
         resume = self._restart.result if self._restart else None
-        result = self._ladder.climb(self._initial, resume, self._arguments.verify)
+        result = self._found or self._ladder.climb(self._initial, resume, self._arguments.verify)
         self._save(result)
         self._go_to(result)
         self._verification = result.verification
         self._ledger.write(write_history, result.history)
-        return self._record(result.controls, result.history) | {
+        if guess := first_guess(self._cases.given, result):
+            self._ledger.reference = Reference(FIRST_GUESS, self._cases.given, guess)
+        label = "fitted" if self._problem.is_fit else "optimised"
+        return self._record(result.controls, result.history, label) | {
             "status": result.status,
             "message": result.message,
             "method": result.method,
@@ -203,10 +232,9 @@ class Job:
             model.progress = before
         self._ledger.write(loops.write_samples, loop)
         self._problem = loop.problem
-        figures = self._ledger.record(loop.problem, loop.controls, {})
-        loops.plan_figures(figures, loop)
-        self._ledger.write_figures()
-        return self._measure(figures.simulation) | loops.record(loop)
+        self._ledger.reference = Reference("open loop", loop.problem, loop.open_loop)
+        self._ledger.add_chart("estimates", loops.estimate_panels(loop))
+        return self._record(loop.controls, {}, "feedback") | loops.record(loop)
 
     def _simulate(self) -> dict[str, Any]:
         for _ in range(self._arguments.repeat - 1):
@@ -248,8 +276,10 @@ class Job:
             **rates,
         }
 
-    def _record(self, controls: dict[str, Floats], history: dict[str, Floats]) -> dict[str, Any]:
-        return self._measure(self._ledger.record(self._problem, controls, history).simulation)
+    def _record(
+        self, controls: dict[str, Floats], history: dict[str, Floats], label: str = ""
+    ) -> dict[str, Any]:
+        return self._measure(self._ledger.record(self._problem, controls, history, label))
 
     def _measure(self, run: Simulation) -> dict[str, Any]:
         return totals(self._problem, run, measured(self._cases, self._problem, run))

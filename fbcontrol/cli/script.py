@@ -66,7 +66,15 @@ def main(
 
     Raises:
         SystemExit: With status 2 on bad input, and 1 on a failed run or a failed check.
+        InputError: In a notebook, unless it is given `argv`.
     """
+    if argv is None and _is_in_notebook():
+        raise InputError(
+            "fb.main reads a command line, and a notebook has none. Write instead:\n\n"
+            '    problem = fb.Problem(describe, fb.read_mesh("mesh.geo"), dt=0.01, steps=30)\n'
+            "    result = fb.minimize(problem, progress=True)\n"
+            '    fb.save("results/run", problem, result)'
+        )
     comm = MPI.COMM_WORLD
     with exit_on_failure(comm), collected_warnings(comm) as notices:
         if not callable(case):
@@ -93,7 +101,15 @@ def main(
         if not isinstance(built, Case):
             raise InputError(f"the case function must return an fb.Case, not {built!r}.")
         set_parameters(built.problem, chosen, arguments.assignments)
-        Job(Cases(built, chosen, case if settings else None), arguments, notices).run()
+        job = Job(Cases(built, chosen, case if settings else None), arguments, notices)
+        job.run()
+        job.require_success()
+
+
+def _is_in_notebook() -> bool:
+    """Whether the arguments of the process are those of a Jupyter kernel, as outside `%run`."""
+    is_script = hasattr(sys.modules["__main__"], "__file__") and "ipykernel" not in sys.argv[0]
+    return "ipykernel" in sys.modules and not is_script
 
 
 def _problem_options(defaults: dict[str, Any]) -> dict[str, Any]:

@@ -57,8 +57,10 @@ def saved_iterate(family: Family, folder: Path, settings: Settings, verb: str) -
     if restart is None:
         return None
     identity = identify(family.given, settings)
+    has_keys = "h" in restart.identity  # What `fb.save` wrote has none.
     for key in keys(settings):  # The script may have gained keys, which stand at their defaults.
-        if key.name not in restart.identity and getattr(settings, key.name) == key.default:
+        is_default = getattr(settings, key.name) == key.default
+        if key.name not in restart.identity and (is_default or not has_keys):
             identity.pop(key.name, None)
     if set(restart.identity.get("fields", "").split(", ")) <= set(identity["fields"].split(", ")):
         identity["fields"] = restart.identity["fields"]  # Ready-made physics may have gained some.

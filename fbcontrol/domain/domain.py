@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dolfinx
 import numpy as np
@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fbcontrol import views
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain import distribution, quality
 from fbcontrol.domain.contact import unglued
@@ -20,6 +21,9 @@ from fbcontrol.domain.skin import find_skin_contact
 from fbcontrol.errors import InputError, warn
 from fbcontrol.files.mesh_data import MeshData
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 type Region = str | int | Sequence[str | int]
 """A group's name or number, or several of them."""
 
@@ -27,7 +31,7 @@ OUTER = "on_boundary"
 """The name of the whole outer boundary, in every mesh."""
 
 
-class Domain:
+class Domain(views.Viewable):
     """A mesh and its named regions.
 
     Attributes:
@@ -237,6 +241,10 @@ class Domain:
         for name, facets in self.boundaries.items():
             piece.boundaries[name] = _global_nodes(self.mesh, self.facet_vertices(facets))
         return Domain._from_pieces(piece, self.comm)
+
+    def plot(self) -> "Figure":
+        """Draw the mesh with its named regions."""
+        return views.figure(self)
 
     def gather_cells(self, rows: NDArray[Any]) -> NDArray[Any]:
         """A row per local cell, collected on rank 0 in the order of `gather`. Empty elsewhere."""

@@ -90,6 +90,9 @@ class Recipe:
 
 def _finished(program: Program, stepping: Stepping) -> Description:
     program.timing.check()
+    program.look.check([*program.names, *program.fits], program.fields, program.domain.dim)
+    if program.look.mirror is None:
+        program.look.mirror = program.is_round
     for variable in program.variables.values():
         if isinstance(variable, Parameter):
             variable.symbol.is_hidden = False

@@ -25,6 +25,7 @@ from fbcontrol.model.inputs import (
     declare_parameter,
 )
 from fbcontrol.model.interpolation import Part
+from fbcontrol.model.look import checked_unit
 from fbcontrol.model.measures import Measure, Side
 from fbcontrol.model.operations import COST, Constraint, Law, Quantity
 from fbcontrol.model.places import Places
@@ -97,7 +98,13 @@ class Model:
         return self.x[0]
 
     def field(
-        self, name: str, element: Element, *, initial: Expr | None = None, on: Region | None = None
+        self,
+        name: str,
+        element: Element,
+        *,
+        initial: Expr | None = None,
+        on: Region | None = None,
+        unit: str = "",
     ) -> tuple[fem.Function, ufl.Argument]:
         """A new field and its test function.
 
@@ -107,9 +114,10 @@ class Model:
                 `("Real", 0)` for one unknown number.
             initial: Its value at the start, from position, controls and earlier fields. Default: 0.
             on: A subdomain or a boundary. The field lives only there, and is zero elsewhere.
+            unit: A label for pictures and reports, such as "K". Nothing is converted.
         """
         program = self._program
-        field = program.fields[name] = program.field(program.claim(name), element, on)
+        field = program.fields[name] = program.field(program.claim(name, unit), element, on)
         program.carried.append(field)
         program.pending[field] = (
             f"The field {name!r} is never solved for. Add m.solve or m.assign for it. "
@@ -140,6 +148,7 @@ class Model:
         metric: Norm = _L2,
         cost: Norm | None = None,
         prior: ArrayLike | Prior | None = None,
+        unit: str = "",
     ) -> Expr:
         """A new control, as a symbol that holds its value in the current step.
 
@@ -157,10 +166,12 @@ class Model:
             metric: The norm in which the optimiser measures steps and gradients.
             cost: Adds half the square of this norm to the cost.
             prior: For a fit: a standard deviation about `initial`, or a `Prior` with correlations.
+            unit: As for `field`.
         """
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
         prior = prior if isinstance(prior, Prior | None) else Prior(prior)
         control = Control(name, shape, initial, lower, upper, rate, metric, cost, prior=prior)
+        self._program.look.set_unit(checked_name(name), unit)
         return declare_control(self._program, control, element, on, time)
 
     def duration(
@@ -181,11 +192,12 @@ class Model:
         """
         return declare_duration(self._program, initial, lower, upper, metric)
 
-    def parameter(self, name: str, value: ArrayLike) -> Expr:
+    def parameter(self, name: str, value: ArrayLike, *, unit: str = "") -> Expr:
         """A number or an array that is no control, as a symbol.
 
         `problem.parameters[name]` and `--set NAME=VALUE` change it, and nothing is compiled again.
         """
+        self._program.look.set_unit(checked_name(name), unit)
         return declare_parameter(self._program, name, value)
 
     def data(
@@ -435,6 +447,8 @@ class Model:
         times: ArrayLike,
         readings: ArrayLike,
         noise: ArrayLike,
+        *,
+        unit: str = "",
     ) -> None:
         """Add ½ Σ ((value − reading) / noise)² to the cost, and observe the value.
 
@@ -444,8 +458,10 @@ class Model:
             times: When the readings were taken: any times within the run.
             readings: One for each time, with NaN for a gap.
             noise: Their standard deviation: one for all, or one for each.
+            unit: As for `field`.
         """
         fit = checked_fit(checked_name(name), times, readings, noise, self._timing.timeline)
+        self._program.look.set_unit(name, unit)
         self._tally.fit(name, value, fit)
 
     def constrain(
@@ -457,6 +473,7 @@ class Model:
         upper: float = np.inf,
         when: Literal["final", "always", "integrated"] = "final",
         on: Region | None = None,
+        unit: str = "",
     ) -> None:
         """Require lower ≤ value ≤ upper. Equal limits make an equality.
 
@@ -467,6 +484,7 @@ class Model:
             upper: The greatest.
             when: At the end of the run, at the end of every step, or for the integral over time.
             on: The subdomain or boundary whose nodes are limited. Default: all nodes.
+            unit: As for `field`.
         """
         program, where = self._program, f"The constraint {name!r}"
         if any(isinstance(limit, ufl.classes.Expr) for limit in (lower, upper)):
@@ -478,7 +496,7 @@ class Model:
         if when not in ("final", "always", "integrated") or (lower, upper) == (-np.inf, np.inf):
             raise InputError(f'{where} needs a limit, and when="final", "always" or "integrated".')
         quantity = Quantity(
-            "constraint", program.claim(name), when == "integrated", when == "always"
+            "constraint", program.claim(name, unit), when == "integrated", when == "always"
         )
         program.constraints[name] = Constraint(float(lower), float(upper), quantity.stepwise)
         steps = END if when == "final" else MARCH
@@ -489,10 +507,10 @@ class Model:
         else:
             self._tally.measure(quantity, value, steps, where)
 
-    def observe(self, name: str, value: ufl.Form | Expr) -> None:
+    def observe(self, name: str, value: ufl.Form | Expr, *, unit: str = "") -> None:
         """Record a number at each time level, or, if `value` varies in space, a derived field."""
         program, where = self._program, f"The observable {name!r}"
-        quantity, steps = Quantity("observable", program.claim(name)), LEVELS
+        quantity, steps = Quantity("observable", program.claim(name, unit)), LEVELS
         if not quantities.varies_in_space(value, where):
             self._tally.measure(quantity, value, steps, where)
             return
@@ -507,3 +525,38 @@ class Model:
             quantities.measure_at_nodes(program, quantity, value, on, END)
         else:
             self._tally.measure(quantity, value, END, where)
+
+    def units(
+        self, *, length: str = "", time: str = "", of: Mapping[str, str] | None = None
+    ) -> None:
+        """Name the units, as labels for pictures and reports. Nothing is converted.
+
+        Args:
+            length: That of the mesh.
+            time: That of the steps.
+            of: By name, those of what ready-made physics declare, such as `{"u": "m/s"}`.
+        """
+        look = self._program.look
+        look.length = checked_unit(length, "length") or look.length
+        look.time = checked_unit(time, "time") or look.time
+        for name, unit in (of or {}).items():
+            look.set_unit(name, unit)
+
+    def draw(
+        self,
+        *,
+        color: str | None = None,
+        flow: str | None = None,
+        target: ArrayLike | None = None,
+        mirror: bool | None = None,
+    ) -> None:
+        """Choose what the pictures of the domain show.
+
+        Args:
+            color: The field that colours it. Default: the first.
+            flow: The field for arrows, or "" for none. Default: "u", or the first vector but "w".
+            target: Drawn over it: positions in 1D, an outline (n, 2), or a net (n, m, 3).
+            mirror: Whether to show it on both sides of x[0] = 0. Default: if it is about an axis.
+        """
+        given = {"color": color, "flow": flow, "target": target, "mirror": mirror}
+        vars(self._program.look).update({k: v for k, v in given.items() if v is not None})

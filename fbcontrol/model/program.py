@@ -14,6 +14,7 @@ from fbcontrol.errors import InputError
 from fbcontrol.model import forms, outside
 from fbcontrol.model.controls import Input
 from fbcontrol.model.fits import Fit
+from fbcontrol.model.look import Look
 from fbcontrol.model.measures import EITHER_SIDE, ONE_CELL, Measure, Regions, Side
 from fbcontrol.model.operations import Constraint, Guard, Integral, Operation, Output, Scheduled
 from fbcontrol.model.timeline import MARCH, Timeline, When
@@ -34,6 +35,7 @@ class Program:
     Attributes:
         has_surgery: Whether the topology may change.
         is_round: Whether x[0] is the distance from an axis.
+        look: Units, and what to draw.
         keeps_volume: Whether the other fronts make up for a piece that vanishes, if that is said.
         wound: A bump around the places where the topology has changed, if anything needs that.
         opening: The operations that come before all else in a step.
@@ -55,7 +57,7 @@ class Program:
         self, domain: Domain, first: Domain, timeline: Timeline, flexible: bool, has_surgery: bool
     ) -> None:
         self.domain, self.has_surgery = domain, has_surgery
-        self.is_round = False
+        self.is_round, self.look = False, Look()
         self.keeps_volume: bool | None = None
         self.wound: fem.Function | None = None
         self.regions, mesh = Regions(domain), domain.mesh
@@ -100,7 +102,7 @@ class Program:
         """All that passes from one step to the next."""
         return [self.positions, *self.carried]
 
-    def claim(self, name: str) -> str:
+    def claim(self, name: str, unit: str = "") -> str:
         """Reserve a name for a field, control, constraint or observable."""
         if checked_name(name) in self.names:
             raise InputError(
@@ -108,6 +110,7 @@ class Program:
                 "ready-made physics take for their fields."
             )
         self.names[name] = len(self.names)
+        self.look.set_unit(name, unit)
         return name
 
     def space(self, element: Element) -> Space:

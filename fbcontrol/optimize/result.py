@@ -1,11 +1,35 @@
 """What an optimisation returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fbcontrol import views
+from fbcontrol.model.controls import Control
+from fbcontrol.model.look import Look
 from fbcontrol.sweep.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the pictures of a result need of its problem, as plain data.
+
+    Attributes:
+        controls: Their times, points and bounds.
+        given: The same before any refinement.
+        first_guess: Where the optimisation began, for `given`. Empty if that is not known.
+        start: The first time level.
+    """
+
+    controls: dict[str, Control]
+    given: dict[str, Control]
+    first_guess: dict[str, np.ndarray]
+    start: float
+    look: Look
 
 
 @dataclass(frozen=True)
@@ -23,7 +47,7 @@ class ConstraintReport:
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(views.Viewable):
     """The last accepted iterate of an optimisation, and how it was reached.
 
     Attributes:
@@ -55,3 +79,8 @@ class Result:
     method: str = "lbfgs"
     problem: Problem | None = field(default=None, repr=False, compare=False)
     verification: Any = field(default=None, repr=False, compare=False)
+    _context: Context | None = field(default=None, repr=False, compare=False, kw_only=True)
+
+    def plot(self) -> "Figure":
+        """Draw the controls with their bounds and the first guess, and the history."""
+        return views.figure(self)

@@ -4,7 +4,7 @@ import os
 import re
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,10 @@ from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
 from fbcontrol.files.archives import read_arrays
 from fbcontrol.files.paths import writing
+from fbcontrol.optimize.result import Result
 from fbcontrol.output.files import read_json
 from fbcontrol.output.restart import read_restart
+from fbcontrol.views import Viewable
 
 SUMMARY = "summary.json"
 RESTART = "restart.npz"
@@ -31,18 +33,23 @@ BANDS = "bands.npz"
 SCENARIOS = "scenarios.npz"
 SAMPLES = "samples.csv"
 FIGURES = "figures.json"
+REPORT = "report.html"
+ANIMATION = "animation.gif"
 SERIES = "series"
 """The folder of all frames, and the name of the run that the summary describes."""
 
+PICTURES = ("controls", "observables", "fits", "estimates", "snapshots", "events", "history")
+"""The stems of those that a folder may have without asking, in the order of its report."""
+
 _FILES = (
     *(CONTROLS, CONTROLS_TABLE, CONTROL_POINTS, CONTROL_TIMES, DERIVATIVE, HISTORY_TABLE),
-    *(OBSERVABLES, OBSERVABLES_TABLE, FITS, DEVIATIONS, BANDS, "fits.png", SCENARIOS, SAMPLES),
-    *(FIGURES, f"{SERIES}.pvd", "history.png", "snapshots.png", "animation.gif", "events.png"),
+    *(OBSERVABLES, OBSERVABLES_TABLE, FITS, DEVIATIONS, BANDS, SCENARIOS, SAMPLES),
+    *(FIGURES, f"{SERIES}.pvd", ANIMATION, REPORT, *(f"{stem}.png" for stem in PICTURES)),
 )
 
 
 @dataclass(frozen=True)
-class Saved:
+class Saved(Viewable):
     """What a result folder holds. A part that the run did not produce is empty.
 
     Attributes:
@@ -56,6 +63,8 @@ class Saved:
         deviations: Those of the controls of a fit.
         bands: Those of its observables.
         scenarios: The times and observables of each, as "SCENARIO/NAME".
+        result: The optimiser's last iterate, for `minimize(resume=)`. None if there is none.
+        folder: Where it is.
     """
 
     summary: dict[str, Any]
@@ -67,6 +76,8 @@ class Saved:
     deviations: dict[str, Floats] = field(default_factory=dict)
     bands: dict[str, Floats] = field(default_factory=dict)
     scenarios: dict[str, Floats] = field(default_factory=dict)
+    result: Result | None = field(default=None, repr=False, compare=False, kw_only=True)
+    folder: Path = field(default=Path(), compare=False, kw_only=True)
 
 
 def load(folder: str | os.PathLike[str]) -> Saved:
@@ -80,34 +91,39 @@ def load(folder: str | os.PathLike[str]) -> Saved:
         for name in (CONTROLS, OBSERVABLES, DERIVATIVE, FITS, DEVIATIONS, BANDS, SCENARIOS)
     )
     if not (path / RESTART).exists():
-        return Saved(summary, controls, {}, *arrays)
+        return Saved(summary, controls, {}, *arrays, folder=path.absolute())
     result = read_restart(path / RESTART).result
-    return Saved(summary, controls or result.controls, result.history, *arrays)
+    result = replace(result, method=summary.get("method", result.method))
+    controls = controls or result.controls
+    return Saved(summary, controls, result.history, *arrays, result=result, folder=path.absolute())
 
 
-def claim(folder: Path, *, overwrite: bool, resume: bool) -> None:
+def claim(folder: Path, *, overwrite: bool, resume: bool, has_flags: bool = True) -> None:
     """Make the folder, refusing one where a run would destroy something of value."""
+    another, allow = (
+        ("another --out", "--overwrite") if has_flags else ("another folder", "overwrite=True")
+    )
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"cannot make {folder}: {error.strerror}. Give another --out.") from error
+        raise InputError(f"cannot make {folder}: {error.strerror}. Give {another}.") from error
     if not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(f"cannot write in {folder}. Give another --out.")
+        raise InputError(f"cannot write in {folder}. Give {another}.")
     if overwrite:
         return
     if (folder / RESTART).exists():
         if resume:
             return
+        choices = "Go on with it (--resume), replace" if has_flags else "Replace"
         raise InputError(
-            f"{folder} holds an earlier optimisation. Go on with it (--resume), replace it "
-            "(--overwrite), or write elsewhere (--out DIR)."
+            f"{folder} holds an earlier optimisation. {choices} it ({allow}), or give {another}."
         )
     if (folder / SUMMARY).exists():
         read_json(folder / SUMMARY)
     elif foreign := [name for name in (*_FILES, SERIES) if (folder / name).exists()]:
         raise InputError(
             f"{folder} is not a result folder, and this run would replace its {foreign[0]}. "
-            "Allow that (--overwrite), or write elsewhere (--out DIR)."
+            f"Allow that ({allow}), or give {another}."
         )
 
 
@@ -127,11 +143,6 @@ def clear(folder: Path, *, keep_restart: bool) -> None:
 def is_plain_name(name: str) -> bool:
     """Whether `name` can be the stem of a file in the folder."""
     return re.fullmatch(r"\w[\w .=-]*", name) is not None
-
-
-def plain_name(name: str) -> str:
-    """A name as a part of a file's."""
-    return re.sub(r"[^\w.=-]+", "-", name).strip("-")
 
 
 def collection(folder: Path, run: str) -> Path:

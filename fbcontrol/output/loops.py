@@ -3,15 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fbcontrol.files.tables import write_table
-from fbcontrol.output.figures import Figures
-from fbcontrol.output.folder import SAMPLES, plain_name
-from fbcontrol.output.records import column_names
+from fbcontrol.model.look import with_unit
+from fbcontrol.output.folder import SAMPLES
+from fbcontrol.output.panels import Line, Panel
 from fbcontrol.studies.loop import Loop
 
-_MOST_CURVES = 12
+_ESTIMATE = "estimate of "
 
 
 def write_samples(folder: Path, loop: Loop) -> None:
@@ -36,18 +34,13 @@ def record(loop: Loop) -> dict[str, Any]:
     }
 
 
-def plan_figures(figures: Figures, loop: Loop) -> None:
-    """A chart of each control that is no field, each observable and each estimate."""
-    for name, control in loop.problem.controls.items():
-        rows = loop.controls[name].reshape(control.shape[0], -1).T
-        if len(rows) <= _MOST_CURVES:
-            labels = column_names(name, control.shape[1:])
-            curves = {
-                k: (np.asarray(control.times), row) for k, row in zip(labels, rows, strict=True)
-            }
-            figures.curves(f"applied-{plain_name(name)}", curves, ylabel=name)
-    run = loop.simulation
-    for name in [*run.observables][:_MOST_CURVES]:
-        figures.curves(f"plant-{plain_name(name)}", {name: (run.times, run.observables[name])})
-    for name in [key for key in loop.samples if key.startswith("estimate of ")][:_MOST_CURVES]:
-        figures.curves(plain_name(name), {name: (loop.samples["time"], loop.samples[name])})
+def estimate_panels(loop: Loop) -> list[Panel]:
+    """Each estimate over the samples."""
+    look, times, panels = loop.simulation._look, loop.samples["time"], []
+    for key in (key for key in loop.samples if key.startswith(_ESTIMATE)):
+        label, line = (
+            look.label(key.removeprefix(_ESTIMATE)),
+            Line("run", "", times, loop.samples[key], "dots"),
+        )
+        panels.append(Panel(key, with_unit("time", look.time), label, [line]))
+    return panels

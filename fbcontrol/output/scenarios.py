@@ -4,13 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from fbcontrol.files.archives import write_arrays
-from fbcontrol.output.figures import Figures
-from fbcontrol.output.folder import SCENARIOS, SERIES, plain_name
+from fbcontrol.output.folder import SCENARIOS, SERIES
 from fbcontrol.output.series import run_of_scenario
 from fbcontrol.studies.joint import JointSimulation
 from fbcontrol.studies.scenarios import Scenarios
 
-_MOST_ROWS, _MOST_CHARTS = 6, 12
+_MOST_ROWS = 6
 
 
 def record(scenarios: Scenarios, run: JointSimulation) -> dict[str, Any]:
@@ -44,17 +43,7 @@ def write_scenarios(folder: Path, run: JointSimulation) -> None:
     write_arrays(folder / SCENARIOS, arrays)
 
 
-def plan_figures(figures: Figures, run: JointSimulation) -> None:
-    """A row of snapshots for each scenario, and a chart of each observable."""
-    rows = {
-        run_of_scenario(SERIES, k): name for k, name in enumerate([*run.scenarios][:_MOST_ROWS])
-    }
-    figures._add("scenarios", kind="snapshots", rows=rows)
-    keys = dict.fromkeys(key for own in run.scenarios.values() for key in own.observables)
-    for key in [*keys][:_MOST_CHARTS]:
-        curves = {
-            n: (r.times, r.observables[key])
-            for n, r in run.scenarios.items()
-            if key in r.observables
-        }
-        figures.curves(f"scenarios-{plain_name(key)}", curves, ylabel=key)
+def snapshots(run: JointSimulation) -> dict[str, Any]:
+    """The figure with a row for each scenario."""
+    names = enumerate([*run.scenarios][:_MOST_ROWS])
+    return {"kind": "snapshots", "rows": {run_of_scenario(SERIES, k): name for k, name in names}}

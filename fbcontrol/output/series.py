@@ -24,6 +24,10 @@ MAX_INTERVALS = 60
 """Between the frames of a long run. It puts a frame at each half, third, quarter and fifth."""
 
 
+FIRST_GUESS = "first guess"
+"""The name of the run that an optimum is drawn beside."""
+
+
 def filmed(problem: Problem, controls: Controls, folder: Path, run: str) -> Simulation:
     """Simulate, and write the frames. If the time levels are open, a first run finds them."""
     if isinstance(problem, Scenarios):
@@ -80,6 +84,12 @@ class Series:
         together(comm, write)
 
 
+def pieces_of(domain: Domain, fields: Mapping[str, fem.Function]) -> list[vtk.Piece]:
+    """One frame, whole on every rank."""
+    pieces = domain.comm.allgather(_Sampler(domain, fields).sample(fields))
+    return [piece for piece in pieces if len(piece.cells)]
+
+
 class _Sampler:
     """Takes the fields of one mesh to the nodes of one Lagrange element, as VTK needs them.
 
@@ -104,7 +114,8 @@ class _Sampler:
         self._count = mesh.topology.index_map(mesh.topology.dim).size_local
         self.ranks = np.flatnonzero(domain.comm.allgather(self._count)).tolist()
         self._cells = self._nodes.dofmap.list[: self._count]
-        self._numbered = len(domain.subdomains) > 1
+        sizes = [domain.count(cells[cells < self._count]) for cells in domain.subdomains.values()]
+        self._numbered = len(sizes) > 1 or 0 < sum(sizes) < domain.num_cells
         wanted = [name for name, _ in parts]
         whole = [fields.get(name) is part for name, part in parts]
         self._names = distinct(wanted, whole, [SUBDOMAIN] if self._numbered else [])

@@ -205,7 +205,7 @@ def _listening(
         def __init__(self, m: Model) -> None:
             self._inner = m
 
-        def parameter(self, name: str, value: Any) -> Expr:
+        def parameter(self, name: str, value: Any, **_: Any) -> Expr:
             if name not in guesses:
                 return self._inner.parameter(name, value)
             own = {"time": "constant", "initial": guesses[name], "prior": priors[name]}
@@ -216,7 +216,7 @@ def _listening(
                 *arguments, **keywords | dict.fromkeys(("rate", "cost", "prior"))
             )
 
-        def observe(self, name: str, value: Any) -> None:
+        def observe(self, name: str, value: Any, **_: Any) -> None:
             if name not in readings:
                 return self._inner.observe(name, value)
             is_gap = np.isnan(readings[name])

@@ -1,6 +1,7 @@
 """Optimise on coarser levels first, and on finer ones until the result holds."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from numbers import Integral
 
@@ -10,9 +11,10 @@ from fbcontrol.errors import InputError, RunError, trial, warn
 from fbcontrol.optimize import start
 from fbcontrol.optimize.minimize import History, Optimisation, Options
 from fbcontrol.optimize.objective import BudgetSpentError
-from fbcontrol.optimize.result import Result
+from fbcontrol.optimize.result import Context, Result
 from fbcontrol.studies.derived import started
 from fbcontrol.studies.family import Family, Halvings
+from fbcontrol.studies.progress import Reporter
 from fbcontrol.studies.replays import Verification
 from fbcontrol.studies.scenarios import Scenarios
 from fbcontrol.studies.verification import Verifier
@@ -35,6 +37,7 @@ def minimize(
     resume: Result | None = None,
     levels: int = 1,
     refine: int = 0,
+    progress: bool = False,
 ) -> Result:
     """Find the controls of least cost within the problem's bounds and constraints.
 
@@ -51,13 +54,25 @@ def minimize(
         levels: Start so many levels down: 4 is three halvings coarser than the problem.
         refine: While the result does not hold, go on with h or dt halved, at most so often. The
             controls are then those of `result.problem`.
+        progress: Whether to print a line for each iterate, and how it ended.
 
     Raises:
         InputError: If a setting is wrong.
         RunError: If the run fails at the starting point, or no controls reach a required event.
     """
-    options = Options(method, max_evaluations, tolerance, callback)
-    return Ladder(Family(problem), options, levels, refine).climb(initial, resume)
+    family = Family(problem)
+
+    def accept(iterate: Result) -> None:
+        reporter.iteration(iterate, Rung.of(iterate).most(max_evaluations))
+        if callback:
+            callback(iterate)
+
+    options = Options(method, max_evaluations, tolerance, accept if progress else callback)
+    ladder = Ladder(family, options, levels, refine)
+    with closing(Reporter(problem.comm, is_on=progress)) as reporter:
+        result = ladder.climb(initial, resume)
+        reporter.say(f"{result.status}: {result.message}")
+    return result
 
 
 @dataclass(frozen=True)
@@ -85,6 +100,10 @@ class Rung:
             return self.spent + int(SHARE * (evaluations - self.spent - 1))
         return evaluations + (self.spent if self.level else 0)
 
+    def most(self, evaluations: int) -> int:
+        """The count at which the whole optimisation ends, unless it is refined again."""
+        return max(evaluations, self.budget(evaluations))
+
 
 class Ladder:
     """One call of `minimize`."""
@@ -98,6 +117,7 @@ class Ladder:
         options.check(family.given)
         self._family, self._options, self._levels, self._refine = family, options, levels, refine
         self._problem, self._rung = family.given, Rung()
+        self._first_guess = np.empty(0)
 
     def climb(self, initial: Controls, resume: Result | None, verify_last: bool = True) -> Result:
         """Optimise on each level in turn."""
@@ -106,9 +126,11 @@ class Ladder:
             self._rung = Rung.of(resume)
             self._problem = self._family.at(self._rung.halvings)
             self._refine = self._refine or int(resume.state.get("refine", 0))
+            self._first_guess = resume.state.get("first_guess", self._first_guess)
             result = self._resume(resume)
         else:
             initial = self._problem.pack(initial)
+            self._first_guess = np.clip(initial, *self._problem.bounds)
         for rung in self._coarse_rungs(1 - self._rung.level if resume else self._levels):
             if not resume or rung.level > self._rung.level:
                 result = self._try_coarse(rung, initial, result) or result
@@ -224,11 +246,20 @@ class Ladder:
     def _labelled(self, result: Result, optimised: Problem) -> Result:
         result = optimised.lowered(result) if isinstance(optimised, Epigraph) else result
         rung = np.array([self._rung.level, *self._rung.halvings, self._rung.spent])
+        own = {"rung": rung, "refine": np.array(self._refine), "first_guess": self._first_guess}
+        problem = self._problem if self._rung.level else None
+        result = replace(result, state=result.state | own, problem=problem)
+        given, start = self._family.given, self._problem._setup.recipe.timeline.start
+        look, guess = given._first.program.look, first_guess(given, result)
         return replace(
-            result,
-            state=result.state | {"rung": rung, "refine": np.array(self._refine)},
-            problem=self._problem if self._rung.level else None,
+            result, _context=Context(self._problem.controls, given.controls, guess, start, look)
         )
+
+
+def first_guess(problem: Problem, result: Result) -> dict[str, np.ndarray]:
+    """The controls that an optimisation began with. The first release did not keep them."""
+    flat = result.state.get("first_guess", np.empty(0))
+    return problem.unpack(flat) if flat.size == problem._space.size else {}
 
 
 def _smooth(problem: Problem) -> Problem:

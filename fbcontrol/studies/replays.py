@@ -1,5 +1,6 @@
 """What a verification has found, and the table that shows it."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -65,21 +66,26 @@ class Verification:
         return asdict(self, dict_factory=lambda own: {k: v for k, v in own if k[0] != "_"})
 
     def __str__(self) -> str:
-        runs = self.runs()
-        rows: dict[str, list[Any]] = {"": list(runs)}
-        rows |= {
-            key: [getattr(r, key) for r in runs.values()] for key in ("cells", "steps", "cost")
-        }
-        if any(run.shift is not None for run in runs.values()):
-            rows["shift in deviations"] = [round(run.shift or 0.0, 2) for run in runs.values()]
-        for name in self.given.constraints:
-            rows[f"{name}: violation"] = [r.constraints[name]["violation"] for r in runs.values()]
-        for name in (name for name, value in self.given.metrics.items() if is_number(value)):
-            label = f"{name} (metric)" if name in rows else name
-            rows[label] = [run.metrics.get(name, "-") for run in runs.values()]
+        rows = table(self.record())
         width = max(map(len, rows))
         lines = [f"  {name:<{width}}{''.join(map(_cell, row))}" for name, row in rows.items()]
         return "\n".join([*lines, self.message])
+
+
+def table(record: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """The rows of a verification's record by name, with a column for each run."""
+    named = {name: record[key] for key, name in {"given": "given", **HALVED}.items() if record[key]}
+    runs, given = named.values(), record["given"]
+    rows: dict[str, list[Any]] = {"": list(named)}
+    rows |= {key: [run[key] for run in runs] for key in ("cells", "steps", "cost")}
+    if any(run["shift"] is not None for run in runs):
+        rows["shift in deviations"] = [round(run["shift"] or 0.0, 2) for run in runs]
+    for name in given["constraints"]:
+        rows[f"{name}: violation"] = [run["constraints"][name]["violation"] for run in runs]
+    for name in (name for name, value in given["metrics"].items() if is_number(value)):
+        label = f"{name} (metric)" if name in rows else name
+        rows[label] = [run["metrics"].get(name, "-") for run in runs]
+    return rows
 
 
 def _cell(value: Any) -> str:

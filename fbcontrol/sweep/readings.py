@@ -77,6 +77,16 @@ class Readings:
         levels = np.array([*self.values.get(FIT, {}).values()])
         return own | {name: levels[:, k] for k, name in enumerate(fits) if name not in own}
 
+    def extremes(self, times: Floats) -> dict[str, Floats]:
+        """For each constraint, rows of a time, and its least and its greatest value then."""
+        tables, last = {}, len(times) - 1
+        for quantity in (q for q in self.values if q.kind == "constraint"):
+            steps = self.values[quantity]
+            steps = {last: np.sum([*steps.values()], axis=0)} if quantity.summed else steps
+            rows = [(times[min(k, last)], v.min(), v.max()) for k, v in steps.items() if v.size]
+            tables[quantity.name] = np.reshape(rows, (-1, 3))
+        return tables
+
     def by_step(self, weights: Mapping[Quantity, Floats]) -> dict[tuple[Quantity, int], Floats]:
         """The transpose of `totals`."""
         seeds: dict[tuple[Quantity, int], Floats] = {}

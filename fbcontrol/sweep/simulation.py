@@ -1,9 +1,11 @@
 """A forward run for its own sake: with observables, and with a look at each state."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fbcontrol import views
 from fbcontrol.arrays import Floats
 from fbcontrol.model.controls import stretched
 from fbcontrol.sweep.controls import ControlSpace
@@ -13,8 +15,11 @@ from fbcontrol.sweep.run import Progress, Run
 from fbcontrol.sweep.segments import Segments
 from fbcontrol.sweep.state import LiveState, State, detached
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Simulation(Outcome):
+
+class Simulation(Outcome, views.Viewable):
     """The results of a forward run, beyond those of an `Outcome`.
 
     Attributes:
@@ -36,6 +41,7 @@ class Simulation(Outcome):
     ) -> None:
         def observe(run: Run, step: int) -> None:
             state = LiveState(run, step)
+            self._volumes.append(state.domain.volume())
             try:
                 if callback:
                     segments.inputs.hand_over()
@@ -46,6 +52,7 @@ class Simulation(Outcome):
             finally:
                 state.expire()
 
+        self._volumes: list[float] = []
         run = Run(segments, controls, values, None, progress, observe)
         run.restart()
         for step in run.steps():
@@ -59,3 +66,9 @@ class Simulation(Outcome):
         self._swings = {q.name: np.abs([*run.readings.values[q].values()]).sum() for q in summed}
         timed = stretched(space.controls, space.unpack(controls)).items()
         self.control_times = {name: c.times.copy() for name, c in timed if c.times is not None}
+        self._look, self._limits = segments.first.program.look, segments.first.program.constraints
+        self._extremes = run.readings.extremes(self.times)
+
+    def plot(self, color: str | None = None) -> "Figure":
+        """Draw the last state, coloured by a field, and the observables with their limits."""
+        return views.figure(self, color)

@@ -3,12 +3,13 @@
 import zlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
+from fbcontrol import views
 from fbcontrol.domain.domain import Domain, twin
 from fbcontrol.domain.spaces import Coefficients, function_on
 from fbcontrol.errors import InputError, anywhere, warn
@@ -18,9 +19,12 @@ from fbcontrol.sweep.origin import Origin, hidden_fields
 from fbcontrol.sweep.run import Run
 from fbcontrol.sweep.state_file import read_state, write_state
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @dataclass(frozen=True)
-class State:
+class State(views.Viewable):
     """A time level, with all that a `Problem` needs to go on from it.
 
     The state that a callback gets shows the run's own mesh and functions, until it returns. Keep
@@ -50,6 +54,10 @@ class State:
         """Write it to one .npz file, which `State.load` reads on any number of ranks."""
         origin = origin_of(self)
         write_state(Path(path), self.step, self.time, self.domain, origin)
+
+    def plot(self, color: str | None = None) -> "Figure":
+        """Draw the domain, coloured by a field: by default the first."""
+        return views.figure(self, color)
 
     @staticmethod
     def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> "State":

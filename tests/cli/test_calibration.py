@@ -7,6 +7,7 @@ from pytest import approx
 
 import fbcontrol as fb
 from fbcontrol.cli.examples import copy_demo
+from fbcontrol.model.look import Look
 from fbcontrol.output.drawing import charts
 
 
@@ -24,7 +25,7 @@ def test_the_demo_finds_the_truth_and_saves_its_error_bars(tmp_path, capsys):
     assert [len(table) for table in saved.fits.values()] == [121, 113, 121]
     assert np.isfinite(saved.bands["melt depth"]).all()
     assert "The correlation of h and latent_heat" in capsys.readouterr().out
-    charts.fits(tmp_path / "fits.png", saved)
+    charts.fits(tmp_path / "fits.png", saved, Look())
     assert (tmp_path / "fits.png").stat().st_size > 10_000
 
 

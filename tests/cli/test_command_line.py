@@ -14,7 +14,7 @@ from stefan_reference import TABLE
 import fbcontrol as fb
 from fbcontrol.cli import command, examples
 from fbcontrol.files.tables import read_table
-from fbcontrol.output.progress import Reporter
+from fbcontrol.studies.progress import Reporter
 from fbcontrol.sweep.evaluation import Evaluation
 
 COMMON = {"format", "status", "cost", "volume", "min_quality", "remeshes", "seconds", "metrics"}

@@ -70,7 +70,7 @@ def test_a_run_resumes_on_a_coarser_and_on_a_finer_level(tmp_path, monkeypatch):
             if (result.history["level"] == level).sum() == 2:
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr("fbcontrol.output.progress.Reporter.iteration", iteration)
+        monkeypatch.setattr("fbcontrol.studies.progress.Reporter.iteration", iteration)
 
     for level, status in ((-1, 1), (1, 1), (9, 0)):
         stop_on(level)

@@ -15,6 +15,7 @@ from PIL import Image
 
 import fbcontrol as fb
 from fbcontrol.cli import command
+from fbcontrol.model.look import Look
 from fbcontrol.output.controls import read_controls, write_controls
 from fbcontrol.output.series import Series
 
@@ -112,7 +113,7 @@ def test_the_series_holds_any_element_across_a_change_of_mesh_and_is_drawn(tmp_p
         np.testing.assert_allclose(grid["up[0]"].reshape(len(x), -1)[:, 0], x**2, atol=1e-12)
         np.testing.assert_allclose([grid["up[1]"], grid['a<b&"c"']], [x, x], atol=1e-12)
         np.testing.assert_allclose(grid["mean"], grid.cell_centers().points[:, 0], atol=1e-12)
-    snapshots(tmp_path / "s.png", tmp_path, {"series": ""}, "up", None)
+    snapshots(tmp_path / "s.png", tmp_path, {"series": ""}, Look(color="up"))
     assert coloured_fraction(tmp_path / "s.png") > (0.003 if cell == "interval" else 0.15)
 
 
@@ -164,7 +165,15 @@ def test_a_crashed_renderer_is_a_warning_and_plot_draws_everything_again(
     (line,) = capsys.readouterr().err.splitlines()
     assert "wrong.png" in line and "theta" in line
     drawn = {path.stem: coloured_fraction(path) for path in out.glob("*.png")}
-    assert drawn.keys() == {"history", "snapshots", "both", "cost", "control"}
+    assert drawn.keys() == {
+        "history",
+        "snapshots",
+        "controls",
+        "observables",
+        "both",
+        "cost",
+        "control",
+    }
     assert min(drawn.values()) > 0.002
     assert stefan_main(out, "gradient", "--overwrite") == 0 and not list(out.glob("*.png"))
 

@@ -31,7 +31,8 @@ def test_it_opens_whole(release, name, run):
 def test_it_draws(release, name, run, tmp_path):
     folder = shutil.copytree(release / name, tmp_path / name)
     command.main(["plot", str(folder)])
-    for picture in run["pictures"]:
+    assert "Controls" in (folder / "report.html").read_text()
+    for picture in [*run["pictures"], "controls.png"]:
         assert np.asarray(Image.open(folder / picture).convert("L")).std() > 5, picture
 
 

@@ -1,1 +1,1 @@
-"""Pictures from the files of a result folder. Only the drawing process imports this."""
+"""Pictures, with Matplotlib and PyVista. Both take long to import, so this is imported late."""

@@ -1,4 +1,4 @@
-"""Curves and heat maps, with Matplotlib."""
+"""The chart of a fit, and those that a script asks for."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,35 +6,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from fbcontrol.arrays import Floats
-from fbcontrol.output.drawing.style import INK, PALETTE, color_scale, literal, new_figure
+from fbcontrol.model.look import Look, with_unit
+from fbcontrol.output.drawing.panels import shade
+from fbcontrol.output.drawing.style import INK, PALETTE, literal, new_figure
 from fbcontrol.output.folder import Saved
+from fbcontrol.output.panels import Shades
 
 _MOST_FITS = 9
 
 
-def history(path: Path, history: Mapping[str, Floats]) -> None:
-    """The cost and the gradient norm of each iterate."""
-    figure = new_figure(9, 3.4)
-    names = ("cost", "gradient_norm")
-    for axes, name, color in zip(figure.subplots(1, 2), names, PALETTE, strict=False):
-        axes.plot(history["evaluations"], history[name], "o-", markersize=3, color=color)
-        scale = "log" if np.all(history[name] > 0) else "linear"
-        axes.set(xlabel="evaluations", title=name.replace("_", " "), yscale=scale)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.grid()
-        for k, row in enumerate(np.flatnonzero(history.get("topology", []))):
-            label = "the topology changes" * (k == 0)
-            axes.axvline(history["evaluations"][row], linestyle=":", color=INK, label=label)
-    if np.any(history.get("topology", [])):
-        figure.axes[0].legend()
-    figure.savefig(path)
-
-
-def fits(path: Path, saved: Saved) -> None:
+def fits(path: Path, saved: Saved, look: Look) -> None:
     """Readings against the model and its 95% band, over their residuals. Of many, the worst."""
     residuals = {name: (t[:, 1] - t[:, 3]) / t[:, 2] for name, t in saved.fits.items()}
     worst = sorted(residuals, key=lambda name: -np.mean(residuals[name] ** 2))[:_MOST_FITS]
@@ -52,9 +35,11 @@ def fits(path: Path, saved: Saved) -> None:
             continue
         below.sharex(above)
         _fit(above, names[k], saved)
+        above.set_ylabel(literal(look.units.get(names[k], "")))
         below.axhspan(-2, 2, color=PALETTE[-1], alpha=0.15, linewidth=0)
         below.plot(saved.fits[names[k]][:, 0], residuals[names[k]], ".", color=INK, markersize=3)
-        below.set(xlabel="time", ylabel="residual / noise" * (k % columns == 0))
+        below.set_xlabel(literal(with_unit("time", look.time)))
+        below.set_ylabel("residual / noise" * (k % columns == 0))
     panels[0, 0].legend()
     figure.savefig(path)
 
@@ -102,11 +87,7 @@ def heatmap(
     path: Path, x: ArrayLike, y: ArrayLike, values: ArrayLike, xlabel: str, ylabel: str, label: str
 ) -> None:
     """`values[i, j]` at `(x[i], y[j])`. The coordinates may come in any order."""
-    z = np.asarray(values, float)[np.ix_(np.argsort(x), np.argsort(y))]
-    scale = color_scale(np.nanmin(z), np.nanmax(z))
     figure = new_figure(6.4, 3.8)
-    axes = figure.subplots()
-    axes.pcolormesh(np.sort(x), np.sort(y), z.T, cmap=scale.cmap, clim=scale.get_clim())
+    shade(axes := figure.subplots(), Shades(x, y, values, label))
     axes.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
-    figure.colorbar(scale, ax=axes, label=literal(label))
     figure.savefig(path)
