@@ -67,7 +67,7 @@ def page(folder: Path) -> str:
     parameters = summary.get("parameters", {}).items()
     sections = {
         "Warnings": _warnings(summary),
-        "The moving domain": _film(folder / ANIMATION),
+        "The moving domain": _film(folder / ANIMATION, look.time),
         **{stem.capitalize(): pictures.pop(stem) for stem in PICTURES[:4] if stem in pictures},
         "Verification": _verification(summary),
         "Error bars": _error_bars(summary, look),
@@ -105,7 +105,8 @@ def _verdict(summary: Mapping[str, Any]) -> Markup:
     status, found = summary.get("status", "running"), summary.get("verification") or {}
     headline, mood = _VERDICTS[found.get("holds")]
     count = len(summary.get("warnings", []))
-    texts = [found.get("message", "").removeprefix(headline)] if found else []
+    reasons = found.get("message", "").removeprefix(headline[:-1]).lstrip(".: ")
+    texts = [reasons[0].upper() + reasons[1:]] if reasons else []
     if status in ("failed", "infeasible", "interrupted", "running", "passed"):
         headline, mood = _ENDINGS[status], "good" if status == "passed" else "bad"
         texts = [summary.get("message", ""), found.get("message", "")]
@@ -129,7 +130,7 @@ def _pictures(folder: Path, sheet: Sheet) -> Iterator[tuple[str, Markup]]:
             yield stem, image(path.read_bytes(), stem, class_="picture")
 
 
-def _film(path: Path) -> Markup:
+def _film(path: Path, unit: str) -> Markup:
     """The frames of the animation, of which a slider shows one."""
     if not path.is_file():
         return Markup()
@@ -141,7 +142,7 @@ def _film(path: Path) -> Markup:
         for k, frame in enumerate(ImageSequence.Iterator(film)):
             colors = frame.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
             colors.save(stream := BytesIO(), "png")
-            text = f"t = {times[k]:.6g}" if k < len(times) else f"frame {k + 1}"
+            text = f"t = {times[k]:.6g} {unit}".strip() if k < len(times) else f"frame {k + 1}"
             frames.append(image(stream.getvalue(), text))
     last = len(frames) - 1
     slider = tag("input", type="range", min=0, max=last, value=last, aria_label="time")
@@ -190,6 +191,8 @@ def _events(summary: Mapping[str, Any], look: Look) -> Markup:
 
 def _numbers(summary: Mapping[str, Any], look: Look) -> Markup:
     words = _NUMBERS | {"final_time": with_unit("final time", look.time)}
+    if summary.get("constraints"):
+        words["initial_cost"] += ", which need not meet the constraints"
     rows = [*summary.get("metrics", {}).items()]
     rows += [(word, summary[key]) for key, word in words.items() if key in summary]
     rows += [(key.replace("_", " "), own) for key, own in summary.get("feedback", {}).items()]

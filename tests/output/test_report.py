@@ -63,10 +63,10 @@ def test_names_stay_text(page):
 def test_the_slider_and_the_button_move_the_domain(page):
     shown, slider = page.locator("#film img:visible"), page.locator("#film input")
     last = shown.screenshot()
-    assert page.inner_text("#film output") == "t = 0.4"
+    assert page.inner_text("#film output") == "t = 0.4 s"
     slider.press("Home")
     slider.press("ArrowRight")
-    assert page.inner_text("#film output") == "t = 0.05" and shown.screenshot() != last
+    assert page.inner_text("#film output") == "t = 0.05 s" and shown.screenshot() != last
     page.click("#film button")
     page.locator("#film output", has_text="t = 0.4").wait_for()
     assert shown.screenshot() == last

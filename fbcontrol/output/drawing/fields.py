@@ -38,7 +38,7 @@ def snapshots(
         clock = collection(folder, SERIES if [*rows][-1] == SERIES else run)
         own = frame_times(clock, _SNAPSHOTS) if times is None else times
         runs.append(read_frames(collection(folder, run), own))
-    _table(runs, [*rows.values()], look)[0].savefig(path, bbox_inches="tight")
+    _save_cropped(_table(runs, [*rows.values()], look)[0], path)
 
 
 def events(path: Path, folder: Path, events: Sequence[Mapping[str, Any]], look: Look) -> None:
@@ -56,6 +56,12 @@ def events(path: Path, folder: Path, events: Sequence[Mapping[str, Any]], look: 
         kinds = ", ".join(dict.fromkeys(event["kind"] for event in own))
         before.set_title(f"{kinds}\n{scene.title(time)}")
         after.set_title("")
+    _save_cropped(figure, path)
+
+
+def _save_cropped(figure: Picture, path: Path) -> None:
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # Another pass would move labels out of the crop.
     figure.savefig(path, bbox_inches="tight")
 
 

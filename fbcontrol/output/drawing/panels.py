@@ -75,7 +75,7 @@ def _plot(axes: Axes, line: Line, are_many: bool) -> Line2D:
     if line.style == "points":
         look["linestyle"] = "none"
         if line.role == "limit":
-            look |= {"markersize": min(40, 200 / len(x)), "markeredgewidth": 2}
+            look |= {"markersize": min(18, 200 / len(x)), "markeredgewidth": 2}
     elif line.role != "broken":
         look["markersize"] = 3 * (line.style == "dots" or len(x) == 1)
     return axes.plot(x, y, drawstyle="steps-pre" if line.style == "steps" else None, **look)[0]
