@@ -71,10 +71,11 @@ def _shown(runs: Mapping[str, Simulation]) -> Iterator[_Shown]:
 def _limits(having: list[_Shown], name: str) -> list[Line]:
     """Those of a constraint. Scenarios may each have their own."""
     times = np.concatenate([own.run._extremes[name][:, 0] for own in having])
+    end = having[-1].run._extremes[name][-1, 0]
     distinct: dict[Constraint, None] = dict.fromkeys(own.run._limits[name] for own in having)
     lines = []
     for limits in distinct:
-        x = np.array([times.min(), times.max()] if limits.stepwise else [times[-1]])
+        x = np.array([times.min(), times.max()] if limits.stepwise else [end])
         lower, upper = (np.full(len(x), side) for side in (limits.lower, limits.upper))
         lines += limit_lines(x, lower, upper, "limit", "line" if limits.stepwise else "points")
     return lines
@@ -97,9 +98,10 @@ def _constraint_panel(having: list[_Shown], name: str, limits: list[Line], look:
     constraint, unit = having[-1].run._limits[name], look.units.get(name, "")
     sides = [k for k, side in ((1, constraint.lower), (2, constraint.upper)) if np.isfinite(side)]
     tables = [(own, own.run._extremes[name]) for own in having]
-    if constraint.stepwise:
+    if len(tables[-1][1]) > 1:
         lines = [own.line(table[:, 0], table[:, k]) for own, table in tables for k in sides]
-        return Panel(name, with_unit("time", look.time), unit, lines + limits)
+        title = name if constraint.stepwise else f"{name}, integrated"
+        return Panel(title, with_unit("time", look.time), unit, lines + limits)
     lines = [own.line(np.zeros(len(sides)), table[-1, sides], "points") for own, table in tables]
     return Panel(name, "", unit, lines + [replace(own, x=[0.0]) for own in limits])
 

@@ -78,11 +78,15 @@ class Readings:
         return own | {name: levels[:, k] for k, name in enumerate(fits) if name not in own}
 
     def extremes(self, times: Floats) -> dict[str, Floats]:
-        """For each constraint, rows of a time, and its least and its greatest value then."""
+        """For each constraint, rows of a time, and its least and its greatest value then.
+
+        Of an integral over time, that is the part so far.
+        """
         tables, last = {}, len(times) - 1
         for quantity in (q for q in self.values if q.kind == "constraint"):
             steps = self.values[quantity]
-            steps = {last: np.sum([*steps.values()], axis=0)} if quantity.summed else steps
+            if quantity.summed:
+                steps = dict(zip(steps, np.cumsum([*steps.values()], axis=0), strict=True))
             rows = [(times[min(k, last)], v.min(), v.max()) for k, v in steps.items() if v.size]
             tables[quantity.name] = np.reshape(rows, (-1, 3))
         return tables

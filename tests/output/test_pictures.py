@@ -40,7 +40,7 @@ def test_observables_have_their_limits_and_other_constraints_a_panel(optimum, sa
     assert lines.pop("optimised").max() == approx(0.6, rel=1e-3)
     assert [(label[-15:], y.mean()) for label, y in lines.items()] == [("upper limit 0.6", 0.6)]
     assert by_label(peak)["optimised"] == approx(run.constraints["peak"].reshape(8, -1).max(axis=1))
-    assert by_label(energy)["optimised"] == approx(run.constraints["energy"])
+    assert by_label(energy)["optimised"][-1:] == approx(run.constraints["energy"])
     assert Sheet.read(saved.folder).rows == {"first guess": "first guess", "series": "optimised"}
     for stem in ("controls", "observables", "history", "snapshots"):
         assert np.asarray(Image.open(saved.folder / f"{stem}.png").convert("L")).std() > 10

@@ -8,7 +8,7 @@ import pyvista as pv
 from fbcontrol.arrays import Floats
 from fbcontrol.output.drawing.frames import FLOW
 
-_COUNT = 170  # In the domain at its largest.
+_COUNT = 130  # In the domain at its largest.
 _MOST_PLACES = 40_000
 
 
@@ -22,13 +22,13 @@ class Arrows:
 
     def __init__(self, grids: Sequence[pv.UnstructuredGrid], dim: int) -> None:
         speeds = np.concatenate([np.linalg.norm(grid[FLOW], axis=1) for grid in grids])
-        self.speed = float(np.quantile(speeds[speeds > 0], 0.97)) if speeds.any() else 0.0
+        self.speed = float(np.quantile(speeds[speeds > 0], 0.88)) if speeds.any() else 0.0
         points = np.concatenate([grid.points[:, :dim] for grid in grids])
         measure = "Area" if dim == 2 else "Volume"
         sizes = (np.abs(grid.compute_cell_sizes()[measure]).sum() for grid in (grids[0], grids[-1]))
         extents = np.ptp(points, axis=0)
         self.spacing = max(max(sizes) / _COUNT, extents.prod() / _MOST_PLACES) ** (1 / dim)
-        self.spacing = max(self.spacing, extents.max() / 40)
+        self.spacing = max(self.spacing, extents.max() / 32)
         counts = np.maximum(extents // self.spacing, 1)
         axes = [(np.arange(n) - (n - 1) / 2) * e / n for n, e in zip(counts, extents, strict=True)]
         lattice = (

@@ -66,7 +66,9 @@ def add_bar(scale: ScalarMappable, axes: Sequence[Axes], label: str, peaks: Floa
     """The colour bar beside some axes. It is pointed where the `peaks` lie beyond it."""
     low, high = scale.get_clim()
     ends = ("neither", "min", "max", "both")[int(peaks[0] < low) + 2 * int(peaks[1] > high)]
-    bar = axes[0].figure.colorbar(scale, ax=axes, label=literal(label), pad=0.02, extend=ends)
+    figure = axes[0].figure
+    slim = max(20, 5 * figure.bbox.height / figure.dpi)
+    bar = figure.colorbar(scale, ax=axes, label=literal(label), pad=0.02, extend=ends, aspect=slim)
     bar.outline.set_visible(False)  # type: ignore[operator]
     bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
     if isinstance(norm := scale.norm, TwoSlopeNorm):

@@ -20,7 +20,7 @@ _PIXELS = 900
 _MAX_CELLS_WITH_EDGES = 12_000
 _ARROWS: dict[str, Any] = {
     **{"angles": "xy", "units": "xy", "scale_units": "xy", "scale": 1, "pivot": "middle"},
-    **{"color": INK, "edgecolor": "white", "linewidth": 0.25},
+    **{"color": INK, "edgecolor": "white", "linewidth": 0.15},
 }
 
 
@@ -76,7 +76,7 @@ class Scene:
             axes.imshow(self._render(grid))
             axes.set(xticks=[], yticks=[], frame_on=False)
             return
-        axes.locator_params(nbins=5 if self.aspect < 1.5 else 3, axis="x")
+        axes.locator_params(nbins=int(np.clip(5 / self.aspect, 1, 5)), axis="x")
         axes.locator_params(nbins=5, axis="y")
         axes.ticklabel_format(scilimits=(-3, 5), useOffset=False)
         if self.dim == 1:
@@ -128,7 +128,9 @@ class Scene:
         x, y, regions = x[order], y[order], grid[REGION][order]
         gaps = x.min(axis=1)[1:] - x.max(axis=1)[:-1] > 1e-9 * np.ptp(x)
         for a, b in pairwise([0, *np.flatnonzero(gaps | (np.diff(regions) != 0)) + 1, len(x)]):
-            shade = PALETTE[regions[a] % len(PALETTE)]
+            centre = getattr(self.scale.norm, "vcenter", None)  # The warmer phase is orange.
+            kind = regions[a] if centre is None else int(np.nanmean(y[a:b]) > centre)
+            shade = PALETTE[kind % len(PALETTE)]
             axes.axvspan(x[a:b].min(), x[a:b].max(), color=shade, alpha=0.12, linewidth=0)
             along = np.argsort(x[a:b], axis=1)
             graph = (np.take_along_axis(own[a:b], along, 1).ravel() for own in (x, y))
