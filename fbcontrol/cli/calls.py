@@ -1,6 +1,8 @@
 """The calls that write a result folder as a script would, without a command line."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,24 @@ from fbcontrol.studies.family import Metrics
 from fbcontrol.studies.loop import Circuit, Loop, check_loop
 from fbcontrol.sweep.controls import Controls
 from fbcontrol.sweep.problem import Problem
+
+
+class _Saving(Job):
+    """It is given an optimum, or the flat controls of a plain run."""
+
+    def __init__(self, given: Result | Floats, *arguments: Any) -> None:
+        self._given = given
+        super().__init__(*arguments)
+
+    def _prepare(self) -> None:
+        if isinstance(self._given, Result):
+            self._method, self._identity = self._given.method, self._problem.signature()
+        else:
+            self._initial = self._given
+
+    def _optimize(self) -> dict[str, Any]:
+        assert isinstance(self._given, Result)
+        return self._conclude(self._given) | {"seconds": self._given.history["seconds"][-1]}
 
 
 def save(
@@ -57,7 +77,7 @@ def save(
     else:
         action, given = "verify" if verify else "simulate", problem._space.pack_alike(result)
     flags = {"action": action, "verify": verify, "plots": plots, "overwrite": overwrite}
-    _run(Case(problem, metrics=metrics), folder, given, flags)
+    _run(Case(problem, metrics=metrics), folder, partial(_Saving, given), flags)
     return from_root(problem.comm, lambda: load(folder))
 
 
@@ -92,19 +112,19 @@ def close_loop(
     if out is None:
         return Circuit(controller, plant, seed).close()
     check_loop(controller, plant)
-    job = _run(Case(plant, controller=controller, seed=seed), out, None, {"overwrite": overwrite})
+    job = _run(Case(plant, controller=controller, seed=seed), out, Job, {"overwrite": overwrite})
     assert job.loop is not None
     return job.loop
 
 
-def _run(case: Case, out: PathLike, given: Result | Floats | None, flags: dict[str, Any]) -> Job:
+def _run(case: Case, out: PathLike, make: Callable[..., Job], flags: dict[str, Any]) -> Job:
     comm, settings, folder = case.problem.comm, _settings_of(case.problem), Path(out)
     arguments = replace(parse_arguments([], settings, folder, None), out=folder, **flags)
     on_root(
         comm, lambda: claim(folder, overwrite=arguments.overwrite, resume=False, has_flags=False)
     )
     with collected_warnings(comm) as notices:
-        (job := Job(Cases(case, settings), arguments, notices, given)).run()
+        (job := make(Cases(case, settings), arguments, notices)).run()
     return job
 
 

@@ -37,17 +37,8 @@ from fbcontrol.sweep.simulation import Simulation
 class Job:
     """One run of a case, on all ranks."""
 
-    def __init__(
-        self,
-        cases: Cases,
-        arguments: Arguments,
-        notices: Notices,
-        given: Result | Floats | None = None,
-    ) -> None:
-        """Read and check all input. The result folder is not touched until `run`.
-
-        `given` is an optimum that only has to be saved, or controls in place of the key `initial`.
-        """
+    def __init__(self, cases: Cases, arguments: Arguments, notices: Notices) -> None:
+        """Read and check all input. The result folder is not touched until `run`."""
         self._cases, self._arguments, self._notices = cases, arguments, notices
         self._case = case = cases.case(cases.given)
         self._problem, self._out = case.problem, arguments.out
@@ -58,16 +49,18 @@ class Job:
             self._problem.memory = arguments.memory
         self._rung = Rung()
         self._verification: Verification | None = None
-        self._in_place = given is None and from_root(self._comm, arguments.verifies_in_place)
-        self._identity: dict[str, str] = {}
+        self._in_place, self._identity = False, dict[str, str]()
+        self._restart: Restart | None = None
+        self.loop: Loop | None = None
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Find where the action starts from, and what is to carry it out."""
+        cases, case, arguments = self._cases, self._case, self._arguments
+        self._in_place = from_root(self._comm, arguments.verifies_in_place)
         if arguments.action == "optimize":
-            is_script = given is None
-            self._identity = (
-                identify(self._problem, arguments.settings)
-                if is_script
-                else self._problem.signature()
-            )
-        self._restart, initial = None, arguments.settings.initial
+            self._identity = identify(self._problem, arguments.settings)
+        initial = arguments.settings.initial
         if arguments.resume or self._in_place:
             verb = "resume" if arguments.resume else "verify"
             self._restart = saved_iterate(cases, self._out, arguments.settings, verb)
@@ -76,12 +69,6 @@ class Job:
                 self._restart = saved_iterate(cases, initial, arguments.settings, "verify")
         self._method = arguments.method or (self._restart or case).method
         self._initial = initial_controls(self._problem, None if self._restart else initial)
-        self._found = given if isinstance(given, Result) else None
-        if isinstance(given, Result):
-            self._method = given.method
-        elif given is not None:
-            self._initial = given
-        self.loop: Loop | None = None
         if arguments.action == "optimize" and case.controller:
             arguments.require_plain("a closed loop")
             self._circuit = Circuit(case.controller, case.problem, case.seed)
@@ -124,11 +111,11 @@ class Job:
                 stop_if_asked()
                 self._reporter.advance(sweep, done, total)
 
-            self._problem.progress = progress
+            before, self._problem.progress = self._problem.progress, progress
             try:
                 yield
             finally:
-                self._problem.progress = self._cases.given.progress = None
+                self._problem.progress = self._cases.given.progress = before
 
     def _compute(self) -> None:
         actions = {
@@ -139,11 +126,8 @@ class Job:
             "verify": self._verify,
         }
         start, action = time.perf_counter(), self._arguments.action
-        entries, before = (
-            actions[action](),
-            self._found.history["seconds"][-1] if self._found else 0,
-        )
-        self._ledger.note(entries | {"seconds": before + time.perf_counter() - start})
+        entries = actions[action]()
+        self._ledger.note({"seconds": time.perf_counter() - start} | entries)
         if self.loop or not (saved := self._ledger.outcome):
             return
         # The result is saved, whatever comes of these.
@@ -203,7 +187,10 @@ class Job:
         elif self._arguments.resume:
             self._notices.add(f"{self._out} holds no iterate to resume from; starting afresh.")
         resume = self._restart.result if self._restart else None
-        result = self._found or self._ladder.climb(self._initial, resume, self._arguments.verify)
+        return self._conclude(self._ladder.climb(self._initial, resume, self._arguments.verify))
+
+    def _conclude(self, result: Result) -> dict[str, Any]:
+        """Save an optimum, and give the summary's entries."""
         self._save(result)
         self._go_to(result)
         self._verification = result.verification

@@ -24,6 +24,7 @@ from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.state import State
 
 _OPTIONS = ("scheme", "times", "time_rule", "disk", "jit_options")
+_OF_CASE = ("metrics", "method", "max_evaluations", "tolerance")
 
 
 @overload
@@ -62,7 +63,8 @@ def main(
         argv: The arguments, if not those of the process.
         defaults: Of any of the keys. Without `settings`, `mesh` may also be a `Domain` or a
             `State`; `until` and `time_tolerance` become keys; and `scheme`, `times`, `time_rule`,
-            `disk` and `jit_options` go to the `Problem`.
+            `disk` and `jit_options` go to the `Problem`, and `metrics`, `method`,
+            `max_evaluations` and `tolerance` to the `Case`.
 
     Raises:
         SystemExit: With status 2 on bad input, and 1 on a failed run or a failed check.
@@ -83,6 +85,7 @@ def main(
                 "or fb.main(case, Settings)."
             )
         options = {} if settings else _problem_options(defaults)
+        own = {key: defaults.pop(key) for key in _OF_CASE if key in defaults and not settings}
         is_timed = defaults.keys() & {"until", "time_tolerance"}
         kind = settings or (TimedSettings if is_timed else Settings)
         if unknown := set(defaults) - {key.name for key in keys(kind)}:
@@ -97,7 +100,7 @@ def main(
         resume = arguments.resume or from_root(comm, arguments.verifies_in_place)
         on_root(comm, lambda: claim(out, overwrite=overwrite, resume=resume))
         chosen = arguments.settings
-        built = case(chosen) if settings else Case(chosen.problem(case, **options))
+        built = case(chosen) if settings else Case(chosen.problem(case, **options), **own)
         if not isinstance(built, Case):
             raise InputError(f"the case function must return an fb.Case, not {built!r}.")
         set_parameters(built.problem, chosen, arguments.assignments)

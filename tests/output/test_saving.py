@@ -16,7 +16,7 @@ def script(problem, folder, *argv):
     """The same problem from the command line."""
     describe = problem._setup.recipe.describe
     argv = ["--out", str(folder), "--no-plots", *argv]
-    fb.main(describe, mesh=box("triangle", 4), dt=0.05, steps=8, argv=argv)
+    fb.main(describe, mesh=box("triangle", 4), dt=0.05, steps=8, tolerance=1e-3, argv=argv)
     return fb.load(folder)
 
 
@@ -28,8 +28,8 @@ def test_save_writes_what_main_writes(optimum, saved, tmp_path):
     theirs = script(optimum[0], tmp_path)
     assert names(saved.folder) == names(tmp_path) and saved.summary.keys() == theirs.summary.keys()
     assert saved.summary["settings"] == theirs.summary["settings"]
-    assert saved.summary["cost"] == approx(theirs.summary["cost"], rel=1e-3)
-    assert saved.summary["seconds"] >= optimum[1].history["seconds"][-1]
+    assert saved.summary["cost"] == approx(theirs.summary["cost"], rel=1e-9)
+    assert saved.summary["seconds"] == optimum[1].history["seconds"][-1]
 
 
 def test_a_saved_result_goes_on_in_a_script_and_in_a_call(optimum, tmp_path):
