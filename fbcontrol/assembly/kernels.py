@@ -61,7 +61,7 @@ class Compiler:
     """Compiles the forms of one description, unless the cache has them."""
 
     use_lanes = os.getenv("FBCONTROL_ASSEMBLER") != "dolfinx"
-    """Whether to assemble vectors with `lanes`. Its first failure turns it off for the process."""
+    """Whether to assemble with `lanes`. Its first failure turns it off for the process."""
 
     def __init__(self, regions: Regions, jit_options: Mapping[str, Any]) -> None:
         self._regions, self._domain = regions, regions.domain

@@ -137,5 +137,5 @@ def _take_values(field: Field, program: Program, stepping: Stepping) -> None:
             f"The values of {field.name} hold NaN or are infinite. If they are computed from a "
             "control or a parameter, which has no value yet, use m.field(..., initial=expression)."
         )
-    if (has_values or field.symbol.is_filled) and not stepping.has_history(field):
+    if (has_values or field.symbol.is_filled) and not stepping.levels_of(field):
         program.pending.pop(field, None)

@@ -263,7 +263,7 @@ class Quantity:
 
     @property
     def is_observed(self) -> bool:
-        """Whether only a simulation reads it, so that it needs no derivative."""
+        """Whether only a simulation reads it, so that an optimiser can do without it."""
         return self.kind in ("observable", "final value")
 
 

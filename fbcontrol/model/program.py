@@ -103,7 +103,7 @@ class Program:
         return [self.positions, *self.carried]
 
     def claim(self, name: str, unit: str = "") -> str:
-        """Reserve a name for a field, control, constraint or observable."""
+        """Reserve a name for a field, control, parameter, constraint or observable."""
         if checked_name(name) in self.names:
             raise InputError(
                 f"The name {name!r} is used twice. Give each thing its own, and mind those that "
@@ -167,9 +167,9 @@ class Program:
         symbols = {n for operand in operands for n in forms.nodes(operand) if n._ufl_is_terminal_}
         return [variable for symbol, variable in self.variables.items() if symbol in symbols]
 
-    def inputs(self, *integrated: ufl.Form) -> list[Variable]:
-        """The variables on which forms depend. The positions are always among them."""
-        return self.variables_in(self.positions.symbol, *integrated)
+    def inputs(self, form: ufl.Form) -> list[Variable]:
+        """The variables on which a form depends. The positions are always among them."""
+        return self.variables_in(self.positions.symbol, form)
 
     def facet_measures(
         self, region: Region | None, plus: Region | None = None

@@ -131,12 +131,8 @@ class Stepping:
         gradient = ufl.grad(self.extrapolated(expression, "m.ddt"))
         return along_nodes - ufl.dot(gradient, self.velocity.symbol)
 
-    def has_history(self, field: Field) -> bool:
-        """Whether anything asks for a field's earlier values."""
-        return field in self._history
-
     def levels_of(self, field: Field) -> list[Field]:
-        """The fields that hold its earlier values."""
+        """The fields that hold its earlier values, if anything asks for those."""
         return self._history.get(field, [])
 
     def advances(self, residual: ufl.Form) -> bool:

@@ -172,15 +172,16 @@ class Positions(Variable):
 
     def read(self) -> Floats:
         """Where the mesh's nodes are."""
-        positions = np.empty_like(self._points)
-        positions[self.dof_of_node] = self._points
-        return positions.ravel()
+        return self._as_dofs(self._points)
 
     def of_nodes(self, points: Floats) -> Floats:
         """The value that would put the mesh's nodes at these points."""
+        return self.space.shared(self._as_dofs(points))
+
+    def _as_dofs(self, points: Floats) -> Floats:
         dofs = np.empty_like(points)
         dofs[self.dof_of_node] = points
-        return self.space.shared(dofs.ravel())
+        return dofs.ravel()
 
     def _load(self, value: Floats) -> None:
         self._points[:] = value.reshape(self._points.shape).take(self.dof_of_node, axis=0)

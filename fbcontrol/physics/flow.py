@@ -92,10 +92,8 @@ def free_surface_flow(
     per_mass = g - _material_derivative(m, u) if inertia else g
     residual = flow.residual([coefficient(m, f.density) * per_mass + pushed for f in fluids])
 
-    bcs, moving = (
-        flow.conditions(),
-        [w for w in of_kind(boundaries, Wall) if w.velocity is not None],
-    )
+    bcs = flow.conditions()
+    moving = [w for w in of_kind(boundaries, Wall) if w.velocity is not None]
     is_driven = moving or any(isinstance(boundary, Inflow | TakeUp) for boundary in boundaries)
     if is_driven or not inertia:
         with m.at_start():

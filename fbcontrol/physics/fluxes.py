@@ -5,7 +5,7 @@ from dolfinx import fem
 from ufl import dot, grad
 
 from fbcontrol import Expr, InputError, Model, Region
-from fbcontrol.physics.terms import tangential
+from fbcontrol.physics.terms import facet_size, tangential
 
 
 def flux(
@@ -47,6 +47,6 @@ def spread(m: Model) -> Expr:
     """
     if m.domain.dim == 1:
         return 0
-    facet = abs(ufl.classes.FacetJacobianDeterminant(m.mesh))
+    facet = facet_size(m)
     width, height = facet ** (1 / (m.domain.dim - 1)), abs(ufl.JacobianDeterminant(m.mesh)) / facet
     return width**2 / 6 + height**2 / 4

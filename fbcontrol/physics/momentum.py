@@ -131,9 +131,8 @@ class Momentum:
             for ds, side in m.facet_measures(boundary.on)
         ]
         churning = ufl.sqrt(inner(grad(u), grad(u))) * self._space.weight * dx
-        whole = m.integral(
-            sum(crossing, 1e-4 * churning)
-        )  # If nothing crosses, round-off is no news.
+        # If nothing crosses, round-off is no news.
+        whole = m.integral(sum(crossing, 1e-4 * churning))
         m.warn_if(
             abs(m.integral(self._space.div(u) * dx)) / ufl.max_value(whole, 1e-300),
             _IMBALANCE,

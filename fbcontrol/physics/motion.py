@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import has_type
 
 from fbcontrol import Condition, Domain, Expr, InputError, Model, Region
 from fbcontrol.physics.fluxes import spread
-from fbcontrol.physics.terms import jacobian, joined, tangential
+from fbcontrol.physics.terms import facet_size, jacobian, joined, tangential
 
 type Method = Literal["harmonic", "elastic"]
 
@@ -64,7 +64,7 @@ class MeshEquation:
         m, rules = self._m, self._rules
         for _, side in m.facet_measures(rules.free)[:1]:
             along = side(tangential(m)) * (self.w - rules.velocity)
-            rate = _SLIDING[m.domain.degree] * ufl.sqrt(dot(along, along)) / side(_width(m))
+            rate = _SLIDING[m.domain.degree] * ufl.sqrt(dot(along, along)) / side(facet_size(m))
             m.limit_step(rate, "the sliding of the nodes", rules.free)
 
     @cached_property
@@ -120,7 +120,7 @@ class MeshEquation:
             return ufl.Form([])
         work = self._size * inner(_stretch(m, w), _stretch(m, z)) + slack / self._size * dot(w, z)
         if m.changes_topology:  # Or the nodes of a small piece would spin at the least cause.
-            work += self._size * dot(w, z) / (_REACH * _width(m)) ** 2
+            work += self._size * dot(w, z) / (_REACH * facet_size(m)) ** 2
         degree = 3 * m.domain.degree + 1
         return sum(weight * side(work) * ds(degree=degree) for ds, side in m.facet_measures(on))
 
@@ -197,10 +197,6 @@ def mesh_equation(
             "Multiply a normal speed by m.n, or by m.n('+') on an interface."
         )
     return MeshEquation(m, _Rules(velocity, free, sliding, fixed, moving, weight), method)
-
-
-def _width(m: Model) -> Expr:
-    return abs(ufl.classes.FacetJacobianDeterminant(m.mesh))
 
 
 def _test(field: fem.Function) -> Expr:

@@ -1,7 +1,6 @@
 """Target shapes as level sets, and the costs of missing them."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 from fbcontrol import Expr, InputError, Model, Region, checked_outline
 from fbcontrol.physics import mean_value
 from fbcontrol.physics.polygons import simplified
+from fbcontrol.physics.terms import warn
 
 _MOST_COMPILED = 48
 _FAIR = 0.01
@@ -61,11 +61,11 @@ def outline(m: Model, points: ArrayLike, corners: int = 48) -> Shape:
     if m.domain.dim != 2:
         raise InputError(f"An outline needs a 2D mesh. In {m.domain.dim}D, give a level set.")
     polygon, miss = simplified(checked_outline(points), corners)
-    if miss > _FAIR and m.domain.comm.rank == 0:
-        warnings.warn(
+    if miss > _FAIR:
+        warn(
+            m,
             f"With {corners} corners, the outline is missed by {miss:.1%} of its extent. "
             "Raise corners= to follow it closely.",
-            stacklevel=1,
         )
     # Nodes often lie exactly on an outline, where the formula for the level is 0 / 0.
     polygon += 1e-10 * np.ptp(polygon, axis=0) * (np.euler_gamma, 1 / np.pi)

@@ -26,6 +26,11 @@ def tangential(m: Model) -> Expr:
     return ufl.Identity(m.domain.dim) - ufl.outer(m.n, m.n)
 
 
+def facet_size(m: Model) -> Expr:
+    """The length or area of a facet, over that of the reference facet."""
+    return abs(ufl.classes.FacetJacobianDeterminant(m.mesh))
+
+
 def vector(m: Model, value: Expr | None, name: str) -> Expr:
     """A vector of the mesh's dimension, from numbers or an expression. None is zero."""
     dim = m.domain.dim
