@@ -10,7 +10,7 @@ import numpy as np
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.crossing import find_crossing
-from fbcontrol.domain.quality import lagrange
+from fbcontrol.domain.quality import beyond, lagrange
 from fbcontrol.errors import position
 from fbcontrol.files.blocks import cell_facets, first_copies
 from fbcontrol.files.mesh_data import MeshData
@@ -141,9 +141,9 @@ def _inside(mesh: MeshData, cells: Indices, points: Floats) -> Floats:
         table, X, offsets, points = table[regular], X[regular], offsets[regular], points[regular]
         step = np.linalg.solve(table[:, 1:].mT, table[:, 0, :, None])[..., 0]
         X, change = X - step, np.abs(step).max(axis=1)
-        beyond = np.maximum(-X.min(axis=1), (X.sum(axis=1) if simplex else X.max(axis=1)) - 1)
-        if (found := np.maximum(beyond, change) < _TOLERANCE).any():
+        gaps = beyond(X, simplex)
+        if (found := np.maximum(gaps, change) < _TOLERANCE).any():
             return points[found]
-        hopeful = beyond < _TOLERANCE + 3 * change
+        hopeful = gaps < _TOLERANCE + 3 * change
         X, offsets, points = X[hopeful].clip(-1, 2), offsets[hopeful], points[hopeful]
     return points[:0]

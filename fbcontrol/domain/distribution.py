@@ -1,4 +1,4 @@
-"""From plain arrays to a distributed DOLFINx mesh."""
+"""From plain arrays to a distributed DOLFINx mesh, and its facets as arrays."""
 
 from dataclasses import replace
 from typing import Any
@@ -84,3 +84,16 @@ def facet_nodes(mesh: Mesh, facets: Indices) -> Indices:
     """The local geometry nodes of each facet, vertices first."""
     dim = mesh.topology.dim - 1
     return dolfinx.mesh.entities_to_geometry(mesh, dim, np.asarray(facets, dtype=np.int32))
+
+
+def facet_vertices(mesh: Mesh, facets: Indices) -> Indices:
+    """The local geometry nodes at the vertices of each facet."""
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    count = vertex_counts(mesh.topology.cell_name())[1]
+    return facet_nodes(mesh, facets)[:, :count].reshape(-1, count)
+
+
+def facets_by_cell(mesh: Mesh) -> Indices:
+    """The facets of each local cell, in Basix's order."""
+    dim = mesh.topology.dim
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, mesh.ufl_cell().num_facets)

@@ -74,7 +74,8 @@ class Domain(views.Viewable):
             if callable(group):
                 markers[name] = group
             else:
-                piece.boundaries[name] = _global_nodes(mesh, _facet_vertices(mesh, group))
+                vertices = distribution.facet_vertices(mesh, group)
+                piece.boundaries[name] = _global_nodes(mesh, vertices)
         # PETSc frees the solvers of problems that are gone only on a communicator that is in use.
         is_world = MPI.Comm.Compare(mesh.comm, MPI.COMM_WORLD) == MPI.CONGRUENT
         self._distribute(piece, MPI.COMM_WORLD if is_world else mesh.comm)
@@ -182,9 +183,8 @@ class Domain(views.Viewable):
 
     def rim(self, cells: Indices) -> Indices:
         """The owned inner facets that have one of `cells` on just one side."""
-        facets = self.mesh.topology.connectivity(self.dim, self.dim - 1)
-        per_cell = facets.array.reshape(-1, facets.offsets[1] if facets.num_nodes else 1)
-        return self.interior(np.flatnonzero(np.bincount(per_cell[cells].ravel()) == 1))
+        facets = distribution.facets_by_cell(self.mesh)[cells]
+        return self.interior(np.flatnonzero(np.bincount(facets.ravel()) == 1))
 
     @cached_property
     def outline(self) -> Indices:
@@ -228,7 +228,7 @@ class Domain(views.Viewable):
 
     def facet_vertices(self, facets: Indices) -> Indices:
         """The local nodes at the vertices of each facet."""
-        return _facet_vertices(self.mesh, facets)
+        return distribution.facet_vertices(self.mesh, facets)
 
     def copy(self) -> "Domain":
         """An independent domain, with the nodes where they stand now."""
@@ -343,12 +343,6 @@ def _tagged(
 
 def _global_nodes(mesh: Mesh, nodes: Indices) -> Indices:
     return mesh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
-
-
-def _facet_vertices(mesh: Mesh, facets: Indices) -> Indices:
-    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    count = distribution.vertex_counts(mesh.topology.cell_name())[1]
-    return distribution.facet_nodes(mesh, facets)[:, :count].reshape(-1, count)
 
 
 def _owned_piece(mesh: Mesh) -> MeshData:

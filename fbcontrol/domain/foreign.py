@@ -7,8 +7,8 @@ from dolfinx import fem
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.locate import Locator
-from fbcontrol.domain.quality import lagrange
-from fbcontrol.domain.sites import basis, beyond
+from fbcontrol.domain.quality import beyond, lagrange
+from fbcontrol.domain.sites import basis
 from fbcontrol.domain.spaces import Coefficients, components_of, is_plain
 from fbcontrol.errors import InputError
 

@@ -56,7 +56,8 @@ class Watch:
             distinct, self._first = np.unique(nodes, return_index=True)
             self._facets = np.searchsorted(distinct, facets)
         layers = self._layers(quality, self._sizes, self._outline())
-        self.initial = Health(domain.min_quality(), 1.0, layers, domain.min_quality())
+        worst = domain.min_quality()
+        self.initial = Health(worst, 1.0, layers, worst)
 
     def thin_cells(self) -> int:
         """How many cells were thin at first, if they are enough to be a layer and no accident."""

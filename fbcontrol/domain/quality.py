@@ -7,6 +7,9 @@ import numpy as np
 
 from fbcontrol.arrays import Floats, Indices
 
+DEGENERATE = 1e-10
+"""The quality at which a cell counts as flat."""
+
 # Columns are the edges, from vertex 0, of the regular simplex with unit edges.
 _REGULAR = np.array([[1, 1 / 2, 1 / 2], [0, 3**0.5 / 2, 3**0.5 / 6], [0, 0, (2 / 3) ** 0.5]])
 
@@ -18,6 +21,11 @@ def lagrange(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
     return basix.create_element(
         basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced
     )
+
+
+def beyond(X: Floats, is_simplex: bool) -> Floats:
+    """How far reference points lie outside their cell. It is not positive inside."""
+    return np.maximum(-X.min(axis=1), (X.sum(axis=1) if is_simplex else X.max(axis=1)) - 1)
 
 
 @cache

@@ -5,14 +5,11 @@ from mpi4py import MPI
 
 from fbcontrol.domain.contact import find_contact, unglued
 from fbcontrol.domain.domain import Domain
-from fbcontrol.domain.quality import shape
+from fbcontrol.domain.quality import DEGENERATE, shape
 from fbcontrol.errors import InputError, on_root, position, warn
 from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.files.meshes import read_data
 from fbcontrol.files.paths import PathLike
-
-_DEGENERATE = 1e-10
-"""The quality at which a cell counts as flat."""
 
 
 def read_mesh(
@@ -37,7 +34,7 @@ def read_mesh(
 
 def _checked(mesh: MeshData, path: PathLike) -> MeshData:
     quality, _ = shape(mesh.points, mesh.cells, mesh.cell_type, mesh.degree)
-    if len(bad := np.flatnonzero(~(np.abs(quality) > _DEGENERATE))) > 0:
+    if len(bad := np.flatnonzero(~(np.abs(quality) > DEGENERATE))) > 0:
         raise InputError(
             f"{path}: {len(bad)} of the cells are flat or folded, the first near "
             f"{position(mesh.points[mesh.cells[bad[0]]].mean(axis=0))}. "

@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.domain import Region
+from fbcontrol.domain.quality import beyond
 from fbcontrol.domain.spaces import Element, Mask, Space
 from fbcontrol.domain.walk import Walk
 
@@ -40,11 +41,6 @@ def basis(element: Element, X: Floats, order: int) -> Floats:
     return (
         table[_derivative_rows(X.shape[1], order)].reshape(-1, len(X), element.dim).swapaxes(0, 1)
     )
-
-
-def beyond(X: Floats, is_simplex: bool) -> Floats:
-    """How far reference points lie outside their cell. It is not positive inside."""
-    return np.maximum(-X.min(axis=1), (X.sum(axis=1) if is_simplex else X.max(axis=1)) - 1)
 
 
 @dataclass(frozen=True)

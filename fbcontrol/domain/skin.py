@@ -25,17 +25,13 @@ def find_skin_contact(mesh: Mesh, comm: MPI.Comm) -> Floats | None:
     to_cells = mesh.topology.connectivity(dim - 1, dim)
     outer = np.flatnonzero(np.diff(to_cells.offsets) == 1)
     outer = outer[to_cells.array[to_cells.offsets[outer]] < owned]
-    count = distribution.vertex_counts(mesh.topology.cell_name())[1]
-    boundary = _gathered(
-        mesh, comm, distribution.facet_nodes(mesh, outer)[:, :count].reshape(-1, count)
-    )
+    boundary = _gathered(mesh, comm, distribution.facet_vertices(mesh, outer))
     if (seeds := comm.bcast(boundary and _suspects(*boundary))) is None:
         return None
 
     around = [_cells_around(mesh, owned, seed) for seed in seeds[:_MAX_SHELLS]]
     cells = np.unique(np.concatenate([to_cells.array[to_cells.offsets[outer]], *around]))
-    to_facets = mesh.topology.connectivity(dim, dim - 1)
-    facets = to_facets.array.reshape(-1, to_facets.offsets[1] if to_facets.num_nodes else 1)
+    facets = distribution.facets_by_cell(mesh)
     is_outer = comm.gather(np.isin(facets[cells], outer).ravel()) or []
     if (skin := _gathered(mesh, comm, mesh.geometry.dofmaps[0][cells])) is None:
         return None

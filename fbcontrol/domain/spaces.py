@@ -12,6 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fbcontrol.arrays import Floats, Indices
+from fbcontrol.domain.distribution import facets_by_cell
 from fbcontrol.domain.domain import Domain, Region
 from fbcontrol.errors import InputError
 
@@ -151,8 +152,7 @@ class Space:
         topology, dim = self.domain.mesh.topology, self.domain.dim
         to_cells = topology.connectivity(dim - 1, dim)
         cells = to_cells.array[to_cells.offsets[facets]]
-        count = self.domain.mesh.ufl_cell().num_facets
-        own = topology.connectivity(dim, dim - 1).array.reshape(-1, count)[cells]
+        own = facets_by_cell(self.domain.mesh)[cells]
         return cells, np.argmax(own == facets[:, None], axis=1)
 
     def facet_dofs(self, facets: Indices, component: Component) -> Indices:

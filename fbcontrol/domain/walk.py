@@ -3,6 +3,8 @@
 import numpy as np
 
 from fbcontrol.arrays import Floats, Indices
+from fbcontrol.domain.distribution import facets_by_cell
+from fbcontrol.domain.quality import beyond
 from fbcontrol.domain.spaces import Space
 
 _CLEAR = 1e-6  # A place that is so far inside a cell, as a part of it, is in no other.
@@ -18,7 +20,7 @@ class Walk:
 
     def __init__(self, space: Space, cells: Indices) -> None:
         self._nodes, dim = space.V.dofmap.list, space.domain.dim
-        facets = space.domain.mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+        facets = facets_by_cell(space.domain.mesh)
         own = facets[cells, :: -1 if dim == 1 else 1]  # Each is now opposite its vertex.
         sums = np.bincount(own.ravel(), np.repeat(cells + 1, dim + 1)).astype(int)
         self._across = np.full(facets.shape, -1)
@@ -41,7 +43,7 @@ class Walk:
         nodes = self._offsets(x, self.cells[known], places[known]).transpose(2, 1, 0)
         inverse = np.linalg.inv((nodes[:, 1:] - nodes[:, :1]).mT)
         X = -np.vecdot(inverse, nodes[:, :1])
-        is_clear = np.minimum(X.min(axis=1), 1 - X.sum(axis=1)) > _CLEAR
+        is_clear = beyond(X, is_simplex=True) < -_CLEAR
         return known[is_clear], X[is_clear], inverse[is_clear]
 
     def _offsets(self, x: Floats, cells: Indices, places: Floats) -> Floats:

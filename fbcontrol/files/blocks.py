@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
+from numpy.typing import NDArray
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.errors import InputError, position
@@ -126,6 +127,11 @@ def mesh_from_blocks(
         subdomain_numbers,
         boundary_numbers,
     )
+
+
+def is_whole(values: NDArray) -> bool:
+    """Whether all values are whole numbers, small enough for a float to hold them exactly."""
+    return bool(((np.abs(values) < 2**53) & (values == values.round())).all())
 
 
 def check_nodes(points: Floats, blocks: Sequence[Block]) -> None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.errors import InputError
+from fbcontrol.files.blocks import is_whole
 
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 
@@ -100,9 +101,6 @@ def read_layout(body: bytes) -> Layout:
 
 def whole(values: NDArray) -> Indices:
     """The values as integers, or a ValueError."""
-    if (
-        values.dtype.kind == "f"
-        and not ((np.abs(values) < 2**53) & (values == values.round())).all()
-    ):
+    if values.dtype.kind == "f" and not is_whole(values):
         raise ValueError("a whole number was expected")
     return values.astype(np.int64)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.errors import InputError
-from fbcontrol.files.blocks import MAX_CELLS, Block
+from fbcontrol.files.blocks import MAX_CELLS, Block, is_whole
 
 # Name: the code in a mixed topology, the cell type and the number of nodes.
 _TOPOLOGIES = {
@@ -98,7 +98,7 @@ def _elements(topology: Element, folder: Path) -> list[tuple[Block, Indices]]:
     """The elements of each kind, with their places in the grid."""
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     values = _array(topology, folder)
-    if not _is_whole(values):
+    if not is_whole(values):
         raise ValueError("a node number is not a whole number")
     values = values.astype(np.int64)
     if kind == "mixed":
@@ -141,12 +141,8 @@ def _tags(grid: Element, folder: Path, count: int) -> Iterator[tuple[str, Indice
         if len(values) < count:
             raise ValueError(f"the array '{name}' is too short")
         values = np.where(np.isin(values.astype(np.float64), _UNMARKED), -1.0, values)
-        if len(values) == count and _is_whole(values):
+        if len(values) == count and is_whole(values):
             yield name, values.astype(np.int64)
-
-
-def _is_whole(values: NDArray) -> bool:
-    return bool(((np.abs(values) < 2**53) & (values == values.round())).all())
 
 
 def _array(parent: Element, folder: Path) -> NDArray:

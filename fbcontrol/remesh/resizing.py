@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from fbcontrol.domain.domain import Domain
-from fbcontrol.domain.quality import shape, volumes
+from fbcontrol.domain.quality import DEGENERATE, shape, volumes
 from fbcontrol.errors import InputError, RunError, from_root, on_root
 from fbcontrol.files.geo import meshed_again
 from fbcontrol.files.mesh_data import MeshData
@@ -61,4 +61,4 @@ def _meshed_again(mesh: MeshData, factor: float) -> MeshData | None:
         return None
     sizes = [volumes(m.points, m.cells, m.cell_type, m.degree).sum() for m in (mesh, other)]
     quality = np.abs(shape(other.points, other.cells, other.cell_type, other.degree)[0]).min()
-    return other if quality > 1e-10 and 0.85 < sizes[0] / sizes[1] < 1 / 0.85 else None
+    return other if quality > DEGENERATE and 0.85 < sizes[0] / sizes[1] < 1 / 0.85 else None

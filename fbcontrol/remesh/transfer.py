@@ -82,9 +82,9 @@ class Transfer:
         degree = 2 * element.embedded_superdegree + 2
         X, weights = basix.make_quadrature(self._geometry.cell_type, degree)
         rows = np.arange(len(new_dofs)).repeat(len(X))
-        new_values = _values(element, new_dofs[rows], np.tile(X, (len(new_dofs), 1)), shape[0])
+        new_values = evaluation(element, new_dofs[rows], np.tile(X, (len(new_dofs), 1)), shape[0])
         found, old_X = transfer._locate(X)
-        old_values = _values(element, old_dofs[found], old_X, shape[1])
+        old_values = evaluation(element, old_dofs[found], old_X, shape[1])
         gradients = self._geometry.tabulate(1, X)[1:, :, :, 0].transpose(1, 0, 2)
         J = gradients @ transfer._new.points[transfer._new.cells][:, None]
         dx = (np.abs(np.linalg.det(J)) * weights).ravel()
@@ -158,7 +158,7 @@ class Transfer:
     ) -> tuple[csr_array, Indices]:
         """The interpolation matrix, and the new dofs on boundaries and interfaces."""
         cells, X = self._locate(element.points)
-        samples = _values(element, old_dofs[cells], X, shape[1])
+        samples = evaluation(element, old_dofs[cells], X, shape[1])
         functionals = kron(eye_array(len(new_dofs)), csr_array(element.interpolation_matrix), "csr")
         reach = 1.0 if self._is_cut and not on_boundary else np.inf
         W, fixed = self._boundary_interpolation(element, old_dofs, new_dofs, shape, reach)
@@ -201,7 +201,7 @@ class Transfer:
             cells, face = np.divmod(old_rows[found], len(corners))
             s = locator.nearest(found, new_x[dofs])
             X = corners[face, 0] + np.einsum("pv,pva->pa", s, edges[face])
-            values = _values(element, old_dofs[cells], X, shape[1])
+            values = evaluation(element, old_dofs[cells], X, shape[1])
             values += _linear_correction(values, old_x, new_x[dofs], np.unique(old_faces[old_rows]))
             W, fixed = W + _scatter(dofs, shape[0]) @ values, np.append(fixed, dofs)
         return W, fixed
@@ -223,7 +223,7 @@ def _scatter(rows: Indices, height: int) -> csr_array:
     return _matrix(np.ones((len(rows), 1)), rows[:, None], height).T.tocsr()
 
 
-def _values(element: FiniteElement, dofs: Indices, X: Floats, width: int) -> csr_array:
+def evaluation(element: FiniteElement, dofs: Indices, X: Floats, width: int) -> csr_array:
     """The map from all dofs to the values at points, each with its cell's dofs and coordinates."""
     return _matrix(element.tabulate(0, X)[0, :, :, 0], dofs, width)
 

@@ -8,6 +8,7 @@ from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.locate import Locator
 from fbcontrol.domain.quality import lagrange
 from fbcontrol.files.mesh_data import MeshData
+from fbcontrol.remesh.transfer import evaluation
 
 
 class Neighbours:
@@ -60,10 +61,7 @@ def follow(old: MeshData, new: MeshData, neighbours: Neighbours, slack: float) -
     """Interpolation at the new nodes, extended to those that are over `slack` from the old mesh."""
     locator = Locator(old.points[old.cells], old.points.shape[1])
     cells = locator.find(new.points)
-    table = lagrange(old.cell_type, old.degree).tabulate(0, locator.nearest(cells, new.points))
-    shares = table[0, :, :, 0]
-    rows, k = np.nonzero(np.abs(shares) > 1e-12)
-    shape = len(new.points), len(old.points)
-    weights = csr_array((shares[rows, k], (rows, old.cells[cells[rows], k])), shape=shape)
+    X = locator.nearest(cells, new.points)
+    weights = evaluation(lagrange(old.cell_type, old.degree), old.cells[cells], X, len(old.points))
     gaps = np.linalg.norm(weights @ old.points - new.points, axis=1)
     return neighbours.extended_map(weights, np.flatnonzero(gaps > slack))
