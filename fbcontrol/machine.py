@@ -1,10 +1,12 @@
 """What the machine has room for."""
 
+import gc
 import os
 import resource
 from pathlib import Path
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from fbcontrol.errors import InputError
 
@@ -31,3 +33,9 @@ def require_room(comm: MPI.Comm, size: float, what: str, advice: str) -> None:
     """Refuse what needs more bytes on a rank than it has."""
     if size > (room := memory(comm)):
         raise InputError(f"{what} cannot fit in {room / 1e9:.3g} GB a rank. {advice}")
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free the meshes that nobody holds, which sit in reference cycles. All ranks call this."""
+    gc.collect()
+    PETSc.garbage_cleanup(comm)

@@ -58,3 +58,8 @@ def are_faint(matrix: Floats, spans: Floats) -> np.ndarray:
     They are left out, since they could make up for any other by taking absurd values.
     """
     return np.linalg.norm(matrix, axis=0) < 1 / spans
+
+
+def unit_rows(entries: np.ndarray, size: int) -> Floats:
+    """Some rows of the identity matrix."""
+    return (entries[:, None] == np.arange(size)) + 0.0

@@ -1,9 +1,9 @@
 """Levenberg–Marquardt within bounds, for a cost that is a sum of squares: fits and priors.
 
 A step minimises the linearised squares plus a damping term, and a line search follows, as in
-Osborne's variant. A few unknowns also keep to a trust region, relative to their sizes.
- It stops by the relative offset of Bates and Watts: when a full step would move
-the estimate by a tiny part of its own uncertainty.
+Osborne's variant. A few unknowns also keep to a trust region, relative to their sizes. It stops
+by the relative offset of Bates and Watts: when a full step would move the estimate by a tiny part
+of its own uncertainty.
 """
 
 from typing import Protocol
@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from fbcontrol.arrays import Floats
-from fbcontrol.optimize.directions import FAINT, NULL, Directions, are_faint, sizes_of
+from fbcontrol.optimize.directions import FAINT, NULL, Directions, are_faint, sizes_of, unit_rows
 from fbcontrol.optimize.linesearch import ROUND_OFF, Step, backtrack
 from fbcontrol.optimize.method import Method
 from fbcontrol.optimize.objective import Objective, Point
@@ -101,13 +101,14 @@ class _Dense:
         self._space, self._origin = space, point.controls
         self._free = free = space.lower < space.upper
         objective.sweeps["jacobians"] += 1
-        units = (np.flatnonzero(free)[:, None] == np.arange(len(free))) + 0.0
+        units = unit_rows(np.flatnonzero(free), len(free))
         matrix = np.hstack([misfit.apply(units), priors.whiten(units)]).T
         residuals = np.append(misfit.residuals, priors.whiten(point.controls - priors.mean))
         sizes, spans = (sizes_of(objective.problem, point.controls, k)[free] for k in (1, FAINT))
         guessed = abs(point.controls) <= abs(objective.problem.pack())
-        self._sizes = np.where(are_faint(matrix, spans) & guessed[free], np.inf, sizes)
-        if (faint := are_faint(matrix, spans)).any():  # Unless their first guess was far too small.
+        faint = are_faint(matrix, spans)
+        self._sizes = np.where(faint & guessed[free], np.inf, sizes)
+        if faint.any():  # Unless their first guess was far too small.
             others = Directions(matrix * ~faint)
             spanned = others.left[:, others.values > NULL]
             rest, own = (a - spanned @ (spanned.T @ a) for a in (residuals, matrix))

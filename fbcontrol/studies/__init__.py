@@ -1,1 +1,1 @@
-"""What is built from several runs: verification, and optimisation over several levels."""
+"""What is built from several runs: verification, levels, error bars, scenarios and feedback."""

@@ -1,6 +1,5 @@
 """Model predictive control: plan ahead from where the plant stands, and apply the beginning."""
 
-import gc
 import time
 from collections.abc import Iterable, Mapping
 from numbers import Integral
@@ -8,16 +7,16 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
-from fbcontrol.arrays import Floats
+from fbcontrol.arrays import Floats, entry_names
 from fbcontrol.errors import InputError, RunError, agreed, together, warn
+from fbcontrol.machine import collect_garbage
 from fbcontrol.model.controls import DURATION, Prior
 from fbcontrol.model.timeline import is_number
 from fbcontrol.optimize.minimize import Options
 from fbcontrol.studies.derived import Derived
 from fbcontrol.studies.horizon import Course
-from fbcontrol.sweep.pace import OverError
+from fbcontrol.sweep.events import OverError
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.state import State
 
@@ -146,8 +145,7 @@ class Controller:
         self.first_plan, self._applied = self.first_plan or plan, plan.between(t, self.time)
         if self._estimator and last is None:
             self._estimator.begin(state, t, self.time, self._applied)
-        gc.collect()  # The last sample's meshes sit in reference cycles.
-        PETSc.garbage_cleanup(self.problem.comm)
+        collect_garbage(self.problem.comm)
         self.log.append(row | self._estimate_row() | {"seconds": time.perf_counter() - began})
         return self._applied
 
@@ -186,11 +184,10 @@ class Controller:
 
     def _estimate_row(self) -> dict[str, float]:
         row = {"scatter": self._estimator.scatter} if self._estimator else {}
-        return row | {
-            "estimate of " + name + "".join(f"[{i}]" for i in index): float(values[index])
-            for name, values in self.estimates.items()
-            for index in np.ndindex(values.shape)
-        }
+        for name, values in self.estimates.items():
+            labels = entry_names(f"estimate of {name}", values.shape)
+            row |= dict(zip(labels, map(float, values.flat), strict=True))
+        return row
 
 
 def observables_of(problem: Problem) -> list[str]:

@@ -15,7 +15,7 @@ from fbcontrol.sweep.carrier import MeshCarrier
 from fbcontrol.sweep.origin import Origin
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.run import Progress
-from fbcontrol.sweep.state_file import turned
+from fbcontrol.sweep.state_file import from_rows, gathered_rows
 
 _groups: dict[tuple[int, int], MPI.Comm] = {}
 """By communicator and their number. They are kept, since meshes on them outlive a crew."""
@@ -94,19 +94,16 @@ class _Regrouping(MeshCarrier):
         self.new = Domain.from_data(None if group.rank else data, group)
         super().__init__(old, self.new)
 
-    def _cells(self, own: Coefficients, space: Space) -> Floats:
-        rows = self._old.comm.bcast(
-            self._old.gather_cells(turned(own.V, own.by_cell(), "Tt_apply"))
-        )
-        rows = rows[self.new.mesh.topology.original_cell_index]
-        return space.from_cells(turned(space.V, rows, "Tt_inv_apply"))
+    def _cells(self, own: Coefficients, space: Space) -> Coefficients:
+        rows = self._old.comm.bcast(gathered_rows(self._old, own))
+        return from_rows(space, rows[self.new.mesh.topology.original_cell_index])
 
     def field(self, old: Field, new: Field, values: Floats) -> Floats:
-        return self._cells(Coefficients(old.space.V, values), new.space)
+        return self._cells(Coefficients(old.space.V, values), new.space).values
 
     def origin(self, origin: Origin, regions: dict[str, Region | None]) -> Origin:
         def carried(own: Coefficients) -> Coefficients:
-            return Coefficients((space := Space(self.new, own.element)).V, self._cells(own, space))
+            return self._cells(own, Space(self.new, own.element))
 
         moved, comm = twin(self._old), self._old.comm
         moved.points[:] = origin.points

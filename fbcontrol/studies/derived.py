@@ -30,6 +30,11 @@ class Derived(Delegate, Problem):
         self._inner = inner
         self._last: tuple[Evaluation, Floats] | None = None
 
+    @property
+    def is_fit(self) -> bool:
+        """False: Gauss–Newton and error bars are for one problem."""
+        return False
+
     def _fingerprint(self) -> Floats:
         return self._inner._fingerprint()
 
@@ -66,10 +71,6 @@ class Extended(Derived):
     @property
     def has_plans(self) -> bool:
         return self._inner.has_plans
-
-    @property
-    def is_fit(self) -> bool:
-        return False
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:

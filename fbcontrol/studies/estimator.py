@@ -178,7 +178,7 @@ class Estimator:
             )
             return replace(control, initial=rows, lower=rows, upper=rows)
 
-        problem._lay_out(map(known, horizon.declared(problem)))
+        problem._lay_out(map(known, problem._declared()))
         problem.progress = model.progress
         return problem
 

@@ -1,11 +1,9 @@
 """One problem on finer and coarser meshes, and with shorter and longer steps."""
 
-import gc
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from fbcontrol import machine
 from fbcontrol.domain.domain import Domain
@@ -14,6 +12,7 @@ from fbcontrol.model.timeline import Timeline
 from fbcontrol.studies.scenarios import Scenarios
 from fbcontrol.sweep.problem import Problem
 from fbcontrol.sweep.remeshing import Remeshing
+from fbcontrol.sweep.segment import MESH_BYTES
 from fbcontrol.sweep.simulation import Simulation
 
 type Metrics = Callable[[Simulation], Mapping[str, ArrayLike]]
@@ -78,8 +77,7 @@ class Family:
         """Free what these problems keep of their last run, and the variants that are gone."""
         for problem in idle:
             problem._rest()
-        gc.collect()  # A mesh sits in reference cycles.
-        PETSc.garbage_cleanup(self.given.comm)
+        machine.collect_garbage(self.given.comm)
 
     def _make(self, domain: Domain, timeline: Timeline, remeshing: Remeshing | None) -> Problem:
         return self.given._variant(domain, timeline, remeshing)
@@ -87,11 +85,10 @@ class Family:
     def _require_room(self, space: int) -> None:
         problem, growth = self.given, 2.0 ** (space * self.given.domain.dim)
         cells = int(growth * problem.domain.num_cells)
-        size = growth * (problem._first.sizes.alive - 4e6) + 400 * cells  # Rank 0 makes the mesh.
-        what, advice = (
-            f"A run on {cells:,} cells",
-            "Take a machine with more memory, or more of them.",
-        )
+        growing = problem._first.sizes.alive - MESH_BYTES
+        size = growth * growing + 400 * cells  # Rank 0 makes the mesh.
+        what = f"A run on {cells:,} cells"
+        advice = "Take a machine with more memory, or more of them."
         machine.require_room(problem.comm, size if space > 0 else 0, what, advice)
 
     def _domain(self, space: int) -> Domain | None:

@@ -137,11 +137,6 @@ def continued(model: Problem, recipe: Recipe, state: State | None) -> Problem:
     return model._remade(recipe, domain, origin, model.remesh, None)
 
 
-def declared(problem: Problem) -> list[Control]:
-    """The controls of a problem that are still to be laid out."""
-    return [own.control for own in problem._first.program.controls.values()]
-
-
 def with_arrays(control: Control, given: Control, is_receding: bool) -> Control:
     """A control over a horizon, with the first guess and the bounds of the model's."""
     rows: Any = ...

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fbcontrol.arrays import Floats
-from fbcontrol.errors import InputError, caution
+from fbcontrol.errors import caution
 from fbcontrol.studies.derived import Delegate
 from fbcontrol.sweep.controls import ByName
 from fbcontrol.sweep.evaluation import Evaluation
@@ -132,9 +132,8 @@ class JointEvaluation(Delegate, Evaluation):
         self, shares: Floats, arrays: list[ByName], sweep: str, action: Callable[..., Floats]
     ) -> Floats:
         """The sum of a linear action on each scenario's cost × its share, and its constraints."""
-        for name, array in (pair for own in arrays for pair in own.items()):
-            if name not in self.constraints or np.shape(array) != self.constraints[name].shape:
-                raise InputError(f"The weights for {name!r} do not match a constraint's values.")
+        for given in arrays:
+            self._require_matching(given)
         weights, sources = dict(zip(self._runs, shares, strict=True)), self._joining.sources
 
         def own(name: str, run: Evaluation) -> Floats | None:

@@ -257,7 +257,7 @@ class Ladder:
 
 
 def first_guess(problem: Problem, result: Result) -> dict[str, np.ndarray]:
-    """The controls that an optimisation began with. The first release did not keep them."""
+    """The controls that an optimisation began with. Empty if its result does not hold them."""
     flat = result.state.get("first_guess", np.empty(0))
     return problem.unpack(flat) if flat.size == problem._space.size else {}
 

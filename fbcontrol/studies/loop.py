@@ -51,7 +51,7 @@ class Circuit:
         line = replace(recipe.timeline, knots=dict.fromkeys(plant.controls, "steps"))
         self._plant = own = horizon.continued(plant, replace(recipe, timeline=line), None)
         free = {"initial": 0.0, "lower": -np.inf, "upper": np.inf, "prior": None}
-        own._lay_out(replace(control, **free) for control in horizon.declared(own))  # type: ignore[arg-type]
+        own._lay_out(replace(control, **free) for control in own._declared())  # type: ignore[arg-type]
         meshes = MeshCarrier(model._setup.domain, own._setup.domain)
         inputs = model._first.program.controls, own._first.program.controls
         self._maps = {

@@ -114,7 +114,7 @@ class Planner:
         line = horizon.timeline_from(model, t, self._is_receding)
         if (
             self.plan is not None
-            and (end := horizon.end_of_data(model)) < line.until - 1e-9 * line.span
+            and (end := horizon.end_of_data(model)) < line.until - horizon.EPSILON * line.span
         ):
             raise RunError(f"The model's data in time end at {end:g}, before the horizon does.")
         # The step and the end are symbols, so that every horizon has the same forms.
@@ -124,7 +124,7 @@ class Planner:
             limits, used = model.constraints[name], np.interp(t, ends, shares)
             own = replace(limits, lower=limits.lower - used, upper=limits.upper - used)
             problem._first.program.constraints[name] = own
-        problem._lay_out(self._joined(control, t) for control in horizon.declared(problem))
+        problem._lay_out(self._joined(control, t) for control in problem._declared())
         return problem
 
     def _joined(self, control: Control, t: float) -> Control:

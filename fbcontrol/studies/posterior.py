@@ -9,15 +9,13 @@ import numpy as np
 
 from fbcontrol.arrays import Floats
 from fbcontrol.errors import InputError
-from fbcontrol.optimize.directions import FAINT, Directions, are_faint, sizes_of
+from fbcontrol.optimize.directions import FAINT, Directions, are_faint, sizes_of, unit_rows
 from fbcontrol.optimize.gauss_newton import MOST_DENSE
 from fbcontrol.sweep.problem import Problem
 
 _MOST_UNKNOWN = 500  # Unknowns without a prior.
 _BLOCK, _MOST_RANK = 16, 1000
-_TAIL = (
-    0.05  # The sum of the eigenvalues that are left out. A variance is off by this part at most.
-)
+_TAIL = 0.05  # The sum of the eigenvalues left out. A variance is off by this part at most.
 _LOOSE = 0.5  # A collinear direction with a deviation of this part of the unknowns is undetermined.
 
 
@@ -53,9 +51,9 @@ class Posterior:
         self.residuals, self.is_cut = self._misfit.residuals, False
         covered = np.flatnonzero(self._movable & priors.covered)
         self.is_whole = len(covered) <= MOST_DENSE
-        self.basis = _units(covered, len(controls)) if self.is_whole else self._informed()
+        self.basis = unit_rows(covered, len(controls)) if self.is_whole else self._informed()
 
-        spanning = np.vstack([_units(plain, len(controls)), self._colored(self.basis)])
+        spanning = np.vstack([unit_rows(plain, len(controls)), self._colored(self.basis)])
         known = np.eye(len(self.basis), len(spanning), len(plain))
         matrix = np.vstack([self._misfit.apply(spanning).T, known])
         sizes, spans = (
@@ -101,7 +99,3 @@ class Posterior:
     def shift(self, residuals: Floats) -> float:
         """By how many deviations the estimate would move, if the residuals changed by this."""
         return float(np.linalg.norm(residuals @ self.seen[:, ~self.undetermined]))
-
-
-def _units(entries: np.ndarray, size: int) -> Floats:
-    return (entries[:, None] == np.arange(size)) + 0.0

@@ -122,11 +122,6 @@ class Scenarios(Derived):
         return any(problem.has_plans for problem in self.problems.values())
 
     @property
-    def is_fit(self) -> bool:
-        """False: Gauss–Newton and error bars are for one problem."""
-        return False
-
-    @property
     def parameters(self) -> Any:
         """Those in which the scenarios agree. To assign to one sets it in each."""
         return SharedParameters(self.problems)

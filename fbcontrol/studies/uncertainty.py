@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fbcontrol.arrays import Floats
+from fbcontrol.arrays import Floats, entry_names
 from fbcontrol.errors import InputError, RunError, trial, warn
 from fbcontrol.model.fits import Fit
 from fbcontrol.optimize.gauss_newton import MOST_DENSE
@@ -117,16 +117,9 @@ def uncertainty(problem: Problem, result: Result | Controls) -> Uncertainty:
 
 def summarised(problem: Problem, posterior: Posterior) -> Uncertainty:
     """The posterior in the user's terms. Gives its warnings."""
-    controls, loose, axes = (
-        problem.unpack(posterior.controls),
-        posterior.undetermined,
-        posterior.axes,
-    )
-    labels = [
-        name + "".join(f"[{i}]" for i in index)
-        for name, values in controls.items()
-        for index in np.ndindex(values.shape)
-    ]
+    controls = problem.unpack(posterior.controls)
+    loose, axes = posterior.undetermined, posterior.axes
+    labels = [label for name, own in controls.items() for label in entry_names(name, own.shape)]
     whole = posterior.variances(loose | True)
     correlation = None
     if len(labels) <= MOST_DENSE:

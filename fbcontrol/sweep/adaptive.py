@@ -16,6 +16,7 @@ from fbcontrol.arrays import Floats
 from fbcontrol.errors import RunError
 from fbcontrol.model.timeline import Tick
 from fbcontrol.model.timing import Series, Timing
+from fbcontrol.sweep.clock import real_time
 from fbcontrol.sweep.estimates import Gauge, Values, extrapolation
 from fbcontrol.sweep.plan import Stride
 from fbcontrol.sweep.segment import Segment
@@ -80,7 +81,7 @@ class Stepper:
                 self._past.clear()
         if has_run and step.step < _SETTLING:
             return self._settle(step, attempt)
-        t = step.start + (stretch - 1) * (step.start - self._timing.timeline.start)
+        t = real_time(self._timing.timeline, stretch, step.start)
         raise RunError(f"No step from t = {t:.9g} succeeds, however short. {cause}")
 
     def _settle(self, step: Tick, attempt: Attempt) -> Stride:

@@ -12,6 +12,11 @@ from fbcontrol.sweep.duals import Dual, parts
 from fbcontrol.sweep.stages import Arrays, Frame, Stage, accumulate
 
 
+def real_time(line: Timeline, stretch: float, t: float) -> float:
+    """A nominal time, once a free duration has lengthened all steps by `stretch`."""
+    return t + (stretch - 1) * (t - line.start)
+
+
 def moment(line: Timeline, tick: Tick, duration: Number, length: Number, lags: bool) -> Moment:
     """A tick in real time. `duration` is None unless it is free; `length` is the tick's own."""
     t, dt, before, until = tick.end, length, tick.before, line.until

@@ -7,6 +7,7 @@ import numpy as np
 from fbcontrol.errors import RunError
 from fbcontrol.model.timeline import Tick, Timeline
 from fbcontrol.sweep.adaptive import Attempt
+from fbcontrol.sweep.clock import real_time
 from fbcontrol.sweep.plan import Stride
 
 _GROWTH = 2.0  # The most from one part to the next.
@@ -24,7 +25,7 @@ class Divider:
     def __init__(self, timeline: Timeline, before: float) -> None:
         """`before` is the last step of a state that the run goes on from, or 0."""
         assert timeline.levels is not None
-        self._levels, self._lengths = timeline.levels, timeline.lengths
+        self._line, self._levels, self._lengths = timeline, timeline.levels, timeline.lengths
         self._wanted, self._parts = _GROWTH * before or np.inf, 0
 
     def levels_after(self, time: float) -> int:
@@ -50,5 +51,5 @@ class Divider:
                 continue
             self._wanted = _GROWTH * tick.length if is_begun or count > 1 else np.inf
             return Stride(tick, is_inner=count > 1)
-        t = step.start + (stretch - 1) * (step.start - self._levels[0])
+        t = real_time(self._line, stretch, step.start)
         raise RunError(f"The run cannot get past t = {t:.9g}, however short its steps. {cause}")

@@ -124,9 +124,9 @@ class Evaluation(Outcome):
         return float(misses.min()), partial(self._derivative_of, {quantity: weights})
 
     def _derivative_of(self, weights: sweeps.Weights) -> Floats:
-        with self._run.segments.sweeping():
+        with self._sweeping() as trajectory:
             self._recorder.weights = None  # Until the sweep has got through.
-            derivative, warning = sweeps.adjoint(self._recorder.trajectory(self._run), weights)
+            derivative, warning = sweeps.adjoint(trajectory, weights)
         if warning and not self._instability:
             self._instability = warning
             self.warnings.append(warning)
@@ -137,12 +137,15 @@ class Evaluation(Outcome):
         self._recorder.weights = weights if self._run.setup.memory.second_order else None
         return derivative
 
-    def _by_quantity(self, arrays: ByName) -> dict[Quantity, Floats]:
-        if not self._space.size:
-            raise InputError("The problem has no control. Declare one with m.control.")
+    def _require_matching(self, arrays: ByName) -> None:
         for name, array in arrays.items():
             if name not in self.constraints or np.shape(array) != self.constraints[name].shape:
                 raise InputError(f"The weights for {name!r} do not match a constraint's values.")
+
+    def _by_quantity(self, arrays: ByName) -> dict[Quantity, Floats]:
+        if not self._space.size:
+            raise InputError("The problem has no control. Declare one with m.control.")
+        self._require_matching(arrays)
         constraints = (q for q in self._totals if q.kind == "constraint" and q.name in arrays)
         comm = self._run.first.domain.comm
         return {
@@ -210,8 +213,7 @@ class Evaluation(Outcome):
         seeds, recorder, space = self._weights(weights or {}), self._recorder, self._space
         curvatures, memory = curvatures or {}, self._run.setup.memory
         direction = space.pack_alike(direction, "The directions")
-        with self._run.segments.sweeping():
-            trajectory = recorder.trajectory(self._run)
+        with self._sweeping() as trajectory:
             if not memory.second_order:
                 trajectory.reserve_for_second_order()
             known = trajectory.tape is not None and _same(seeds, recorder.weights)

@@ -1,6 +1,7 @@
-"""Finding the instant, within a step, at which an event ends the run."""
+"""How near a run is to its events, and the instant within a step at which one ends it."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,16 @@ from fbcontrol.sweep.segment import Segment
 _REACHED = 1e-9
 """A value has reached its level if this much is left of the way that it had at the step's start."""
 
+type _Run = Callable[[Tick], Segment]
+"""Takes the present step afresh, at any length."""
+
+type _Shifts = Mapping[int, float]
+"""By how much the level of an event is brought forward, by its number."""
+
+
+class OverError(RunError):
+    """An event holds before the first step."""
+
 
 @dataclass(frozen=True)
 class Crossing:
@@ -23,7 +34,52 @@ class Crossing:
     entry: int
 
 
-def misses(segment: Segment, shifts: Mapping[int, float]) -> list[Floats]:
+class Approach:
+    """Follows from step to step how far the values of each event have to go."""
+
+    def __init__(self, first: Segment) -> None:
+        """Look at the state that step 0 has left."""
+        self._misses = _misses_in(first, {})
+        self._before: list[Floats] = []
+        for event, miss in zip(first.program.timing.events, self._misses, strict=True):
+            if not miss.min() > 0:
+                value = event.level - event.sign * miss.min()
+                raise OverError(
+                    f"{event} holds from the start, where its value is {value:g}. "
+                    "Check the level, and whether it is to be above= or below=."
+                )
+
+    def look(self, tick: Tick, segment: Segment, run: _Run, shifts: _Shifts) -> Crossing | None:
+        """Move on by a step that has just been run. Gives the crossing in it, if there is one."""
+        crossing = _Search(run, self._misses, shifts).within(tick, segment)
+        self._before, self._misses = self._misses, _misses_in(segment, shifts)
+        return crossing
+
+    def before_failure(self, tick: Tick, error: RunError, run: _Run, shifts: _Shifts) -> Crossing:
+        """The crossing in a step that has failed. If there is none, the error is raised."""
+        return _Search(run, self._misses, shifts).before_failure(tick, error)
+
+    def beyond(self, longer: Tick, run: _Run, shifts: _Shifts) -> Crossing | None:
+        """The crossing that the latest step would have if it were `longer`, if any."""
+        search = _Search(run, self._before, shifts)
+        try:
+            return search.within(longer, run(longer))
+        except RunError as error:
+            with suppress(RunError):
+                return search.before_failure(longer, error)
+        return None
+
+    def due_within(self, steps: float) -> int | None:
+        """The number of an event that is to come within so many steps like the latest."""
+        pairs = enumerate(zip(self._misses, self._before, strict=False))
+        return next((k for k, (a, b) in pairs if a.min() <= (b.min() - a.min()) * steps), None)
+
+    def nearest(self, event: int) -> tuple[int, float]:
+        """Which of an event's values is nearest to its level, and how far that has to go."""
+        return int(self._misses[event].argmin()), self._misses[event].min()
+
+
+def _misses_in(segment: Segment, shifts: _Shifts) -> list[Floats]:
     """How far the values of each event have to go, as the variables stand, less any shift."""
     return [
         e.misses(e.output.numbering.collect(e.output.variable.value)) - shifts.get(k, 0.0)
@@ -31,19 +87,17 @@ def misses(segment: Segment, shifts: Mapping[int, float]) -> list[Floats]:
     ]
 
 
-class Search:
+class _Search:
     """Looks at one step. What it returns is the step that it ran last."""
 
-    def __init__(
-        self, run: Callable[[Tick], Segment], before: list[Floats], shifts: Mapping[int, float]
-    ) -> None:
-        """`run` takes the step afresh, at any length. `before` are the misses at its start."""
+    def __init__(self, run: _Run, before: list[Floats], shifts: _Shifts) -> None:
+        """`before` are the misses at the step's start."""
         self._run, self._before = run, np.array([part.min() for part in before])
         self._shifts = shifts
 
     def _left(self, segment: Segment) -> tuple[float, int, int]:
         """The share of its way that the nearest value has left, and which value that is."""
-        now = misses(segment, self._shifts)
+        now = _misses_in(segment, self._shifts)
         shares = [part / whole for part, whole in zip(now, self._before, strict=True)]
         return min((float(part.min()), k, int(part.argmin())) for k, part in enumerate(shares))
 

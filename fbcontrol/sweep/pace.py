@@ -1,16 +1,15 @@
 """The course of a run in time: which step comes next, and whether it is the last."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from fbcontrol.arrays import Floats
 from fbcontrol.errors import RunError
 from fbcontrol.model.timeline import Tick
 from fbcontrol.sweep.adaptive import Attempt, Stepper
+from fbcontrol.sweep.clock import real_time
 from fbcontrol.sweep.divider import Divider
-from fbcontrol.sweep.events import Crossing, Search, misses
+from fbcontrol.sweep.events import Approach, Crossing
 from fbcontrol.sweep.plan import Plan, Stride
 from fbcontrol.sweep.segment import Segment
 
@@ -20,10 +19,6 @@ _WORN = 4.0
 _LONGEST, _LONG = 2.0, 1.25
 """A held plan's last step grows by up to the first factor to reach its event, and is stale beyond
 the second. So small changes of the controls change the cost smoothly."""
-
-
-class OverError(RunError):
-    """An event holds before the first step."""
 
 
 class Pace:
@@ -53,8 +48,7 @@ class Pace:
         self.longest, self._has_surgery = np.inf, first.program.has_surgery
         self._divider = Divider(self._line, length) if self._has_surgery and self._lengths else None
         self._stepper: Stepper | None = None
-        self._misses: list[Floats] = []
-        self._before: list[Floats] = []
+        self._approach: Approach | None = None
 
     @property
     def is_over(self) -> bool:
@@ -86,7 +80,7 @@ class Pace:
 
     def time(self, tick: Tick) -> float:
         """The real time at the end of a step."""
-        return tick.end + (self.stretch - 1) * (tick.end - self._line.start)
+        return real_time(self._line, self.stretch, tick.end)
 
     def rows(self, plan: Plan) -> list[int]:
         """Once it has ended: the first of its steps that reaches each of a plan's levels."""
@@ -96,14 +90,8 @@ class Pace:
 
     def begin(self) -> None:
         """Look at the state that step 0 has left."""
-        self._misses = misses(self._first, {})
-        for event, miss in zip(self._first.program.timing.events, self._misses, strict=True):
-            if not miss.min() > 0:
-                value = event.level - event.sign * miss.min()
-                raise OverError(
-                    f"{event} holds from the start, where its value is {value:g}. "
-                    "Check the level, and whether it is to be above= or below=."
-                )
+        if self._first.program.timing.events:
+            self._approach = Approach(self._first)
         if self._line.tolerance:
             self._stepper = Stepper(self._first, self._line.tolerance)
 
@@ -133,15 +121,15 @@ class Pace:
     def event_within(self, time: float) -> int | None:
         """The number of an event that is to come within this real time, at its present rate."""
         steps = time / (self.stretch * self.ticks[-1].length)
-        pairs = enumerate(zip(self._misses, self._before, strict=False))
-        return next((k for k, (a, b) in pairs if a.min() <= (b.min() - a.min()) * steps), None)
+        return self._approach.due_within(steps) if self._approach else None
 
     def anticipate(self, event: int, attempt: Attempt) -> None:
         """End the run with the last step, by taking an event's level for its present value."""
-        plan, miss = self.plan, self._misses[event]
-        plan.shifts = plan.shifts | {event: plan.shifts.get(event, 0) + miss.min()}
+        assert self._approach is not None
+        plan, (entry, miss) = self.plan, self._approach.nearest(event)
+        plan.shifts = plan.shifts | {event: plan.shifts.get(event, 0) + miss}
         self.ticks[-1], plan.stopped = replace(self.ticks[-1], is_cut=True), True
-        self.crossing = Crossing(self.ticks[-1], event, int(miss.argmin()))
+        self.crossing = Crossing(self.ticks[-1], event, entry)
         attempt(self.ticks[-1])
 
     def _follow(self, step: int, attempt: Attempt) -> Stride | None:
@@ -175,31 +163,25 @@ class Pace:
         try:
             segment = attempt(tick)
         except RunError as error:
-            if not self._misses:
+            if not self._approach:
                 raise
-            self.crossing = Search(attempt, self._misses, self.plan.shifts).before_failure(
-                tick, error
-            )
+            self.crossing = self._approach.before_failure(tick, error, attempt, self.plan.shifts)
             return
         if self._stepper:
             self.stale |= self._stepper.judge(stride, segment) > _WORN
         self._look(tick, segment, attempt)
         if reaches and not self.crossing and tick.end < self._line.until:
-            self._reach(tick, Search(attempt, self._before, self.plan.shifts), attempt)
+            self._reach(tick, attempt)
 
     def _look(self, tick: Tick, segment: Segment, attempt: Attempt) -> None:
         """Look for an event in a step that has just been run."""
-        if self._misses:
-            self.crossing = Search(attempt, self._misses, self.plan.shifts).within(tick, segment)
-            self._before, self._misses = self._misses, misses(segment, self.plan.shifts)
+        if self._approach:
+            self.crossing = self._approach.look(tick, segment, attempt, self.plan.shifts)
 
-    def _reach(self, tick: Tick, search: Search, attempt: Attempt) -> None:
+    def _reach(self, tick: Tick, attempt: Attempt) -> None:
+        assert self._approach is not None
         longer = tick.lasting(min(_LONGEST * tick.length, self._line.until - tick.start))
-        try:
-            self.crossing = search.within(longer, attempt(longer))
-        except RunError as error:
-            with suppress(RunError):
-                self.crossing = search.before_failure(longer, error)
+        self.crossing = self._approach.beyond(longer, attempt, self.plan.shifts)
         if self.crossing:
             self.stale |= self.crossing.tick.length > _LONG * tick.length
         else:

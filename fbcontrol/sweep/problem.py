@@ -127,7 +127,7 @@ class Problem:
             Memory(0, None if disk is None else Path(disk), bool(remesh)),
         )
         self._describe(setup, [] if origin or given in moved else [given], memory)
-        self._lay_out(given.control for given in self._first.program.controls.values())
+        self._lay_out(self._declared())
 
     def _describe(self, setup: Setup, watched: list[Domain], memory: float | None) -> None:
         communicators.require_for_mesh(self.comm)
@@ -140,6 +140,10 @@ class Problem:
             raise InputError("The mesh has a flat or folded cell. Mesh the geometry again.")
         if setup.remeshing:
             require_support(setup.remeshing, self._first.program)
+
+    def _declared(self) -> list[Control]:
+        """The controls as the description has them, before they are laid out."""
+        return [own.control for own in self._first.program.controls.values()]
 
     def _lay_out(self, controls: Iterable[Control]) -> None:
         self._space = ControlSpace(self._first.program, self._first.compiler, controls)
@@ -165,9 +169,7 @@ class Problem:
         other = self._remade(recipe, domain, origin, remeshing, meshes.field)
         require_alike(self._first, other._first)
         carrier = Carrier(self._first, other._first, meshes)
-        other._lay_out(
-            carrier.declared(own.control) for own in other._first.program.controls.values()
-        )
+        other._lay_out(map(carrier.declared, other._declared()))
         return other
 
     def _regions(self) -> dict[str, Region | None]:

@@ -40,6 +40,9 @@ from fbcontrol.sweep.stages import FORWARD, Arrays, CombinationStage, IntegralSt
 _FRAME_BYTES = 800
 """What Python needs for a frame, apart from its arrays."""
 
+MESH_BYTES = 4 * 10**6
+"""What a mesh takes while it is alive, however small it is."""
+
 moved: WeakSet[Domain] = WeakSet()
 """The domains that problems move. One that starts from such a domain takes it as it stands."""
 
@@ -79,7 +82,7 @@ class Sizes:
     @property
     def alive(self) -> int:
         """About what the mesh takes while it is alive, with its forms, matrices and solvers."""
-        return 4 * 10**6 + 60 * self.step
+        return MESH_BYTES + 60 * self.step
 
 
 type Packed = list[Floats | None]

@@ -1,16 +1,15 @@
 """The few segments of a problem that are alive. Any other is made again from its plan."""
 
-import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
-from petsc4py import PETSc
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain, twin
 from fbcontrol.errors import InputError, RunError
+from fbcontrol.machine import collect_garbage
 from fbcontrol.model.variables import Field
 from fbcontrol.remesh.maps import DofMap
 from fbcontrol.remesh.surgery import Operation
@@ -103,9 +102,7 @@ class Segments:
         self._alive = {number: self._alive[number] for number in left} | self._alive
         self._close(len(left))
 
-    def remesh(
-        self, plan: Plan, start: int, keep: bool, operation: Operation | None = None
-    ) -> None:
+    def remesh(self, plan: Plan, start: int, keep: bool, operation: Operation | None) -> None:
         """Add a new mesh of the domain as it stands, which takes over at step `start`.
 
         Args:
@@ -210,8 +207,7 @@ class Segments:
         if count > 0:
             for number in list(self._alive)[:count]:
                 self._alive.pop(number).segment.release(reuse=False)
-            gc.collect()  # A mesh sits in reference cycles.
-            PETSc.garbage_cleanup(self._comm)
+            collect_garbage(self._comm)
 
 
 def require_alike(one: Segment, other: Segment) -> None:

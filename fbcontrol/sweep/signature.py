@@ -15,7 +15,7 @@ from fbcontrol.sweep.segment import Segment, Setup
 def signature(
     setup: Setup, first: Segment, space: ControlSpace, parameters: Mapping[str, Any]
 ) -> dict[str, str]:
-    """Texts by name. One that the first release lacked is absent where it says nothing."""
+    """Texts by name. One that older restart files lack is absent where it says nothing."""
     program, domain, line = first.program, first.domain, setup.recipe.timeline
     owned = domain.mesh.geometry.index_map().size_local
     # No hash, since gmsh's last digits differ between machines.

@@ -47,7 +47,7 @@ def write_state(path: Path, step: int, time: float, domain: Domain, origin: Orig
         functions: dict[str, Coefficients] = getattr(origin, group)
         header[group] = {name: elements.described(own.element) for name, own in functions.items()}
         for k, own in enumerate(functions.values()):
-            arrays[f"{group}/{k}"] = domain.gather_cells(turned(own.V, own.by_cell(), "Tt_apply"))
+            arrays[f"{group}/{k}"] = gathered_rows(domain, own)
     text = np.array(json.dumps(header, default=int))
     on_root(domain.comm, lambda: write_arrays(path, {"header": text, **arrays}))
 
@@ -66,8 +66,7 @@ def read_state(path: Path, comm: MPI.Comm) -> tuple[int, float, Domain, Origin]:
     def function(name: str, data: dict[str, Any]) -> Coefficients:
         if (element := elements.rebuilt(data, domain.cell_type)) not in spaces:
             spaces[element] = Space(domain, element)
-        V, rows = spaces[element].V, share(name, cells)
-        return Coefficients(V, spaces[element].from_cells(turned(V, rows, "Tt_inv_apply")))
+        return from_rows(spaces[element], share(name, cells))
 
     fields, hidden = (
         {name: function(f"{group}/{k}", e) for k, (name, e) in enumerate(header[group].items())}
@@ -99,7 +98,17 @@ def _mesh(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> MeshData:
     return replace(mesh, kinds=header.get("kinds", {}))
 
 
-def turned(V: fem.FunctionSpace, rows: Floats, how: str) -> Floats:
+def gathered_rows(domain: Domain, function: Coefficients) -> Floats:
+    """On rank 0, a row for each cell of the mesh, which does not depend on the partition."""
+    return domain.gather_cells(_turned(function.V, function.by_cell(), "Tt_apply"))
+
+
+def from_rows(space: Space, rows: Floats) -> Coefficients:
+    """The function with such a row for each of this rank's cells."""
+    return Coefficients(space.V, space.from_cells(_turned(space.V, rows, "Tt_inv_apply")))
+
+
+def _turned(V: fem.FunctionSpace, rows: Floats, how: str) -> Floats:
     """To a cell's own basis, or back. For some elements, the mesh's depends on the partition."""
     if V.element.needs_dof_transformations:
         V.mesh.topology.create_entity_permutations()
