@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fbcontrol.files.stamps import full_year
+
 _FORM = re.compile(
     r"(?<![a-z])(?=[ymdh]{2}|h[.,]m)(?P<date>(?:yy)?yymmdd|(?:ddmm|mmdd)(?:yy)?yy)?[t_ ]?"
     r"(?P<clock>h?h[.,]?mm(?:[.,]?ss)?|mm[.,]?ss)?(?![a-z])(?<=[a-z]{2})"
@@ -40,7 +42,7 @@ def spelled_out(cell: str, form: str) -> str:
     if not (whole and digits.isdecimal() and len(digits) == len(head) + 2 * len(tail)):
         return ""
     year, month, day = (digits[date.find(c) : date.rfind(c) + 1] for c in "ymd")
-    year = year if len(year) > 2 else ("20" if year < "69" else "19") + year
+    year = full_year(year)
     fields = ["00"] * clock.startswith("m") + re.findall("..", digits[len(date) :])
     if rest[-1] and len(fields) < 3:
         return ""

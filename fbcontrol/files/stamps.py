@@ -215,8 +215,7 @@ def _ordinal(date: str, order: str) -> int:
         order = "dmy"
     year, month, day = (fields[order.index(part)] for part in "ymd")
     try:
-        century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900
-        return datetime.date(century + int(year), _month(month), int(day)).toordinal()
+        return datetime.date(int(full_year(year)), _month(month), int(day)).toordinal()
     except ValueError:
         return 0
 
@@ -224,3 +223,10 @@ def _ordinal(date: str, order: str) -> int:
 def _month(field: str) -> int:
     named = (n for n, names in enumerate(_MONTHS, 1) if re.fullmatch(names, field, re.IGNORECASE))
     return next(named, None) or int(field)
+
+
+def full_year(year: str) -> str:
+    """One of two digits lies between 1969 and 2068."""
+    if len(year) > 2 or not year.isdecimal():
+        return year
+    return str(int(year) + (2000 if int(year) < 69 else 1900))

@@ -31,11 +31,6 @@ _STATED_UNIT = re.compile(r"(?i)\b(?:time|zeit)s?[\W_]*(?:units?|einheit|(?:is |
 _HISTORY = ("iteration", "cost")  # The optimiser's history runs over its first column.
 
 
-def timing_of(table: Table, index: int) -> Timing | None:
-    """How the heading of a column speaks of time, if it does."""
-    return table.timing(index)
-
-
 def find_time(
     table: Table,
     skip: Collection[int] = (),

@@ -14,7 +14,7 @@ from fbcontrol.errors import InputError
 from fbcontrol.files.cells import Kind
 from fbcontrol.files.columns import Table
 from fbcontrol.files.headings import Timing, split_unit
-from fbcontrol.files.stamps import DAY, Stamp, elapsed, parse_stamp
+from fbcontrol.files.stamps import DAY, Stamp, elapsed, full_year, parse_stamp
 from fbcontrol.files.time_parts import WEEKDAYS, find_parts
 
 _SECONDS = {"date": DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1, "ms": 1e-3}
@@ -102,9 +102,7 @@ class _Joined:
             self.seconds += _SECONDS[part] * _field(table, index, part)
         elif self._parts.keys() >= {*_CALENDAR}:
             rows = zip(*(table.cells(self._parts[field]) for field in _CALENDAR), strict=True)
-            dates = (
-                parse_stamp(f"{('20' + year)[-4:]}-{month}-{day}") for year, month, day in rows
-            )
+            dates = (parse_stamp(f"{full_year(year)}-{month}-{day}") for year, month, day in rows)
             self._set("date", [stamp.date if stamp else "" for stamp in dates])
         elif part == "day":
             self.seconds += DAY * _counts(table, index)

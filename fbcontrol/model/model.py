@@ -13,7 +13,7 @@ from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Region
 from fbcontrol.domain.pieces import pieces
 from fbcontrol.domain.spaces import Element
-from fbcontrol.errors import InputError
+from fbcontrol.errors import InputError, warn
 from fbcontrol.model import conservation, equations, quantities
 from fbcontrol.model.conditions import Condition, Dirichlet, Slip
 from fbcontrol.model.controls import Control, Norm, Prior, Time, check_limits
@@ -408,6 +408,10 @@ class Model:
             on: A subdomain or a boundary. Default: all nodes.
         """
         quantities.add_guard(self._program, rate, on, reason, None)
+
+    def warn(self, message: str) -> None:
+        """Warn about the description itself. It shows once, and is kept for the report."""
+        warn(message, self.domain.comm)
 
     def warn_if(
         self, value: ufl.Form | Expr, above: float, message: str, on: Region | None = None

@@ -102,6 +102,11 @@ class Program:
         """All that passes from one step to the next."""
         return [self.positions, *self.carried]
 
+    @property
+    def carried_by_name(self) -> dict[str, Field]:
+        """The user's fields that pass from one step to the next."""
+        return {name: field for name, field in self.fields.items() if field in self.carried}
+
     def claim(self, name: str, unit: str = "") -> str:
         """Reserve a name for a field, control, parameter, constraint or observable."""
         if checked_name(name) in self.names:

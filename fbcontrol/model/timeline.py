@@ -128,10 +128,11 @@ class Timeline:
             assert self.tolerance is not None
             return replace(self, tolerance=self.tolerance * 2 ** (order + 1))
         if self.is_even:
-            return Timeline.of(
-                self.start, self.span / (len(self.levels) // 2), None, self.until, None, None
-            )
-        return self._at(np.append(self.levels[:-1:2], self.until))
+            dt = self.span / (len(self.levels) // 2)
+            coarse = Timeline.of(self.start, dt, None, self.until, None, None)
+        else:
+            coarse = self._at(np.append(self.levels[:-1:2], self.until))
+        return replace(coarse, knots=self.knots, is_part=self.is_part, is_sequel=self.is_sequel)
 
     @classmethod
     def of(

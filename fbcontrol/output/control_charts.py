@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbcontrol.arrays import Floats
+from fbcontrol.arrays import Floats, entry_names
 from fbcontrol.model.controls import DURATION, Control, Norm, stretched
 from fbcontrol.model.look import Look, with_unit
 from fbcontrol.output.panels import Line, Panel, Role, Shades, Style, limit_lines
-from fbcontrol.output.records import column_names
 
 _MOST_CURVES = 10
 _MOST_SHADES = 200  # Along each side of a map.
@@ -88,7 +87,7 @@ def _varying(both: list[_Values], name: str, unit: str, look: Look) -> list[Pane
     times, count = np.asarray(own.times), own.rows.shape[1]
     bounds = limit_lines(times, own.lower.min(axis=1), own.upper.max(axis=1), "bound", own.style)
     if count <= _MOST_CURVES and own.points is None:
-        labels = column_names(name, own.shape) if count > 1 else [""]
+        labels = entry_names(name, own.shape) if count > 1 else [""]
         lines = [run.line(n, run.rows[:, k], k) for run in both for k, n in enumerate(labels)]
         return [Panel(name, time, unit, lines + bounds)]
     lines = [run.line("mean", run.rows.mean(axis=1)) for run in both]

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from fbcontrol.arrays import Floats
+from fbcontrol.arrays import Floats, entry_names
 from fbcontrol.errors import InputError, warn
 from fbcontrol.files.archives import read_arrays, write_arrays
 from fbcontrol.files.columns import Table
 from fbcontrol.files.tables import read_table
-from fbcontrol.files.time_column import find_time, read_times, timing_of
+from fbcontrol.files.time_column import find_time, read_times
 from fbcontrol.files.time_parts import find_parts
 from fbcontrol.model.controls import Control, TimeGrid, stretched
 from fbcontrol.output.folder import CONTROL_POINTS, CONTROL_TIMES, CONTROLS, CONTROLS_TABLE, load
-from fbcontrol.output.records import TIME, column_names, distinct_names, write_columns
+from fbcontrol.output.records import TIME, distinct_names, write_columns
 from fbcontrol.output.resampling import resampled
 
 
@@ -63,7 +63,7 @@ def read_controls(
 def _from_table(path: Path, controls: Mapping[str, Control]) -> dict[str, Floats]:
     shapes = {name: _row_shape(control) for name, control in controls.items()}
     headings = distinct_names(TIME, shapes)
-    entries = {name: column_names(headings[name], shapes[name]) for name in controls}
+    entries = {name: entry_names(headings[name], shapes[name]) for name in controls}
     wanted = list(dict.fromkeys(h for name in controls for h in (headings[name], *entries[name])))
     table = read_table(path, suits=lambda table: any(table.find(h) is not None for h in wanted))
 
@@ -123,7 +123,7 @@ def _check_other_columns(
     fix = f"The header row should name time, {', '.join(spans)}."
     for index in unused if table.names else []:
         is_entry = re.search(r"\[\d+\]", table.name(index))
-        if is_entry or not (all(columns.values()) or timing_of(table, index)):
+        if is_entry or not (all(columns.values()) or table.timing(index)):
             line = table.layout.heading[0].line
             raise table.error(f"{table.label(index)} is no control, on line {line}. {fix}")
         warn(f"{table.source}: {table.label(index)} is no control, and is ignored.")

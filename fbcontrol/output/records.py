@@ -5,18 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fbcontrol.arrays import Floats
+from fbcontrol.arrays import Floats, entry_names
 from fbcontrol.errors import warn
 from fbcontrol.files.archives import write_arrays
 from fbcontrol.files.tables import write_table
 from fbcontrol.output.folder import HISTORY_TABLE, OBSERVABLES, OBSERVABLES_TABLE
 
 TIME = "time"
-
-
-def column_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """A name for each entry of an array, such as `c[0][1]`. A scalar keeps its own."""
-    return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
 
 
 def distinct_names(own: str, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, str]:
@@ -27,7 +22,7 @@ def distinct_names(own: str, shapes: Mapping[str, tuple[int, ...]]) -> dict[str,
     """
 
     def claims(name: str, shape: tuple[int, ...]) -> set[str]:
-        return {name, *column_names(name, shape)}
+        return {name, *entry_names(name, shape)}
 
     given = {claim for name, shape in shapes.items() for claim in claims(name, shape)}
     taken, names = {own}, {}
@@ -53,7 +48,7 @@ def write_columns(
     for name, values in arrays.items():
         if names[name] != name:
             warn(f"{path} has {name!r} under the name {names[name]!r}, since its own is taken.")
-        entries = column_names(names[name], values.shape[1:])
+        entries = entry_names(names[name], values.shape[1:])
         columns.update(zip(entries, values.reshape(len(values), -1).T, strict=True))
     write_table(path, columns)
     return names

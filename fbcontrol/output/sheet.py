@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from fbcontrol.arrays import entry_names
 from fbcontrol.files.archives import read_arrays
 from fbcontrol.files.tables import read_table
 from fbcontrol.model.look import Look
@@ -11,7 +12,7 @@ from fbcontrol.output.control_charts import Applied, control_panels, undeclared
 from fbcontrol.output.files import read_json, write_json
 from fbcontrol.output.folder import CONTROL_POINTS, CONTROLS_TABLE, FIGURES, SERIES, Saved
 from fbcontrol.output.panels import Line, Panel
-from fbcontrol.output.records import TIME, column_names
+from fbcontrol.output.records import TIME
 
 
 @dataclass
@@ -55,7 +56,7 @@ def _bare_charts(folder: Path, saved: Saved) -> dict[str, list[Panel]]:
         table = read_table(folder / CONTROLS_TABLE)
         columns = {table.name(k): k for k in table.numeric}
         for name, own in saved.controls.items():
-            entries = column_names(name, own.shape[1:])
+            entries = entry_names(name, own.shape[1:])
             if own.ndim and name != TIME and columns.keys() >= set(entries):
                 times[name] = table.stack([0])[:, 0]
                 rows = table.stack([columns[entry] for entry in entries])

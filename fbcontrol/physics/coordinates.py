@@ -1,6 +1,7 @@
 """Plane and axisymmetric coordinates. About an axis, x[0] is the radius."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import ufl
@@ -51,7 +52,7 @@ class Coordinates:
     def uniform(self, value: Expr | None, name: str) -> Expr:
         """A vector such as gravity, which about an axis must point along it."""
         is_listed = isinstance(value, list | tuple | np.ndarray)
-        if self.is_round and is_listed and isinstance(value[0], int | float) and value[0]:  # type: ignore[index]
+        if self.is_round and is_listed and isinstance(value[0], Real) and value[0]:  # type: ignore[index]
             raise InputError(f"About an axis, {name} must point along it: x[0] is the radius.")
         return vector(self.m, value, name)
 

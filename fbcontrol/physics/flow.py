@@ -23,7 +23,7 @@ from fbcontrol.physics.fluids import (
 from fbcontrol.physics.momentum import Momentum, with_axis
 from fbcontrol.physics.motion import Method, mesh_velocity
 from fbcontrol.physics.stability import limit_by_surface
-from fbcontrol.physics.terms import coefficient, is_zero, vector, warn
+from fbcontrol.physics.terms import coefficient, is_zero, vector
 from fbcontrol.physics.transport import Carried
 
 
@@ -80,8 +80,7 @@ def free_surface_flow(
         raise InputError("Stokes flow has no initial velocity. Leave out initial= or inertia=.")
     surfaces = of_kind(boundaries, Surface)
     if m.domain.degree == 1 and not all(is_zero(surface.tension) for surface in surfaces):
-        warn(
-            m,
+        m.warn(
             "On straight cells, surface tension drives spurious currents, which can drain a "
             "meniscus at rest or grow without end. Curve the cells: domain = fb.curved(domain), "
             "or Mesh.ElementOrder = 2 in a .geo script.",

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from fbcontrol import Expr, InputError, Model, Region, checked_outline
 from fbcontrol.physics import mean_value
 from fbcontrol.physics.polygons import simplified
-from fbcontrol.physics.terms import warn
 
 _MOST_COMPILED = 48
 _FAIR = 0.01
@@ -62,8 +61,7 @@ def outline(m: Model, points: ArrayLike, corners: int = 48) -> Shape:
         raise InputError(f"An outline needs a 2D mesh. In {m.domain.dim}D, give a level set.")
     polygon, miss = simplified(checked_outline(points), corners)
     if miss > _FAIR:
-        warn(
-            m,
+        m.warn(
             f"With {corners} corners, the outline is missed by {miss:.1%} of its extent. "
             "Raise corners= to follow it closely.",
         )

@@ -1,6 +1,5 @@
 """Small pieces that several of the equations share."""
 
-import warnings
 from collections.abc import Iterable
 from numbers import Real
 
@@ -56,9 +55,3 @@ def jacobian(m: Model) -> Expr:
 def joined(regions: Iterable[Region]) -> list[str | int]:
     """One region for all of them."""
     return [name for on in regions for name in ([on] if isinstance(on, str | int) else on)]
-
-
-def warn(m: Model, message: str) -> None:
-    """Give a warning on one rank."""
-    if m.domain.comm.rank == 0:
-        warnings.warn(message, stacklevel=1)

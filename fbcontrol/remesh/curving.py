@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from fbcontrol.arrays import Floats, Indices
 from fbcontrol.domain.quality import lagrange, shape
+from fbcontrol.errors import position, warn
 from fbcontrol.files.mesh_data import MeshData
 from fbcontrol.remesh.skeleton import find_faces, number_rows, regions
 from fbcontrol.remesh.splitting import with_degree
@@ -20,7 +21,8 @@ def bent(mesh: MeshData) -> MeshData:
     """The mesh with cells of degree 2, which follow its outer boundary and its interfaces.
 
     Each end of an edge gives a parabola, from the normal there. The flatter of the two counts, so
-    a plane stays one beside a corner, however blunt. If that spoils a cell, none is bent.
+    a plane stays one beside a corner, however blunt. If that spoils a cell, none is bent,
+    with a warning.
     """
     straight, dim = with_degree(mesh, 2), mesh.points.shape[1]
     if dim == 1:
@@ -49,7 +51,14 @@ def bent(mesh: MeshData) -> MeshData:
     moved = x + _shifts(straight, middles, _unit(normals[:, edges].sum(axis=2)), heights)
 
     before, after = (shape(points, straight.cells, mesh.cell_type, 2)[0] for points in (x, moved))
-    return replace(straight, points=moved) if (after / before).min() > 0.3 else straight
+    if (shares := after / before).min() > 0.3:
+        return replace(straight, points=moved)
+    warn(
+        f"The cell at {position(x[straight.cells[shares.argmin()]].mean(axis=0))} is too thin to "
+        "follow its curved boundary, so all boundaries stay polygons, and no finer mesh shows the "
+        "error of that. Give a .geo script, or a mesh with curved cells."
+    )
+    return straight
 
 
 def _unit(vectors: Floats) -> Floats:

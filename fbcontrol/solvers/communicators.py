@@ -3,13 +3,12 @@
 A mesh with its spaces and solvers takes 20 to 40 of them, and a MUMPS factorisation 5.
 """
 
-import gc
 from contextlib import suppress
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from fbcontrol.errors import RunError
+from fbcontrol.machine import collect_garbage
 
 PER_MESH = 150
 """More than a mesh takes, with one factorisation for each stage."""
@@ -20,8 +19,7 @@ PER_FACTORISATION = 6
 def available(comm: MPI.Comm, wanted: int) -> int:
     """How many of `wanted` communicators can be had, after collecting garbage if need be."""
     if (count := _count(comm, wanted)) < wanted:
-        gc.collect()  # Meshes that nobody holds any more sit in reference cycles.
-        PETSc.garbage_cleanup(comm)
+        collect_garbage(comm)
         count = _count(comm, wanted)
     return count
 

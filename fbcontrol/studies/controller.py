@@ -250,10 +250,7 @@ def _checked_priors(
     problem: Problem, estimate: Mapping[str, ArrayLike | Prior], sensors: Mapping[str, float]
 ) -> dict[str, Prior]:
     program = problem._first.program
-    known = [
-        *problem.parameters,
-        *(n for n, own in program.fields.items() if own in program.carried),
-    ]
+    known = [*problem.parameters, *program.carried_by_name]
     if (
         bool(estimate) != bool(sensors)
         or not isinstance(estimate, Mapping)

@@ -12,14 +12,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fbcontrol.arrays import Floats
 from fbcontrol.domain.domain import Domain, twin
+from fbcontrol.domain.spaces import Space
 from fbcontrol.errors import InputError, agreed, warn
 from fbcontrol.model.inputs import parameter_value
 from fbcontrol.model.program import Program
-from fbcontrol.model.variables import Field
+from fbcontrol.model.variables import Field, Positions
 from fbcontrol.sweep.segment import Segment
 from fbcontrol.sweep.stages import Arrays
 
@@ -79,6 +81,7 @@ class Inputs:
     """Watches all that the user can reach, on every mesh. All ranks make the same calls."""
 
     def __init__(self, first: Segment, watched: list[Domain]) -> None:
+        self._moments: tuple[Values, Floats] | None = None
         self._first, self._setup, self._comm = first, first.setup, first.domain.comm
         self._domains, self._points = [first.domain, *watched], first.domain.points.copy()
         self.parameters = Parameters({n: v for n, (_, v) in first.program.parameters.items()})
@@ -185,9 +188,11 @@ class Inputs:
         """Numbers that change with the inputs, and but for round-off not with the ranks."""
         first = self._first
         constants = (values.constants.get(k, value) for k, value in enumerate(first.constants))
-        owned = (a[: v.space.owned] for v, a in zip(first.state, values.initial, strict=True))
-        norms = self._comm.allreduce(np.array([[np.abs(a).sum(), a @ a] for a in owned]))
-        return np.concatenate([*values.parameters, *constants, *norms])
+        if self._moments is None or self._moments[0] is not values:
+            pairs = zip(first.state, values.initial, strict=True)
+            sums = np.array([_moments(v.space, a, first.program.positions) for v, a in pairs])
+            self._moments = values, self._comm.allreduce(sums)
+        return np.concatenate([*values.parameters, *constants, *self._moments[1]])
 
     def look_within(self, segment: Segment) -> Values:
         """Let the changes that a simulation's callback has made take effect."""
@@ -251,5 +256,18 @@ def _shapes(program: Program) -> list[tuple[int, ...]]:
 
 def _reachable(program: Program) -> dict[fem.Function, Field]:
     """The functions on a mesh that the user can change, and the field that each one feeds."""
-    fields = {f.symbol: f for f in program.fields.values() if f in program.carried}
+    fields = {field.symbol: field for field in program.carried_by_name.values()}
     return fields | {data.source: data.variable for data in program.data if data.is_on_this_mesh}
+
+
+def _moments(space: Space, values: Floats, positions: Positions) -> Floats:
+    """This rank's share of two sums that change with the sign and the place of any value."""
+    cells, dofmap = space.domain.owned_cells, space.V.dofmap
+    x = positions.rest.reshape(-1, space.domain.dim)
+    size = space.domain.comm.allreduce(float(np.abs(x).max(initial=0)), MPI.MAX)
+    centres = x[positions.dof_of_node[cells]].mean(axis=1) / size
+    weights = np.outer(
+        2 + np.sin(centres @ [7.3, 4.1, 2.9][: x.shape[1]]), 2 + np.arange(dofmap.bs)
+    )
+    rows = values.reshape(-1, dofmap.bs)[dofmap.list[: len(cells)]]
+    return np.array([np.vdot(weights, np.maximum(sign * rows, 0).sum(axis=1)) for sign in (1, -1)])

@@ -52,7 +52,7 @@ class Origin:
         """The values that it has for a description's state, and the steps that led to them."""
         program, memory = description.program, description.stepping.memory
         values: Arrays = {program.positions: program.positions.of_nodes(self.points)}
-        own = {name: field for name, field in program.fields.items() if field in program.carried}
+        own = program.carried_by_name
         for name in (name for name in own if name in self.fields):
             if self.fields[name].element != own[name].space.element:
                 raise InputError(

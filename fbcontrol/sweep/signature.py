@@ -34,7 +34,7 @@ def signature(
         "constraints": ", ".join(f"{c.lower!r} ≤ {name} ≤ {c.upper!r}" for name, c in limits),
         "controls": ", ".join(f"{name} {own.shape}" for name, own in space.controls.items()),
         "bounds": hashlib.sha1(np.concatenate(bounds).tobytes()).hexdigest()[:12],
-        "fields": ", ".join(name for name, own in program.fields.items() if own in program.carried),
+        "fields": ", ".join(program.carried_by_name),
     }
 
 

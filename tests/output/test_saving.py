@@ -87,3 +87,9 @@ def test_domains_and_simulations_plot_whole_on_every_rank(cell):
     assert axes.get_ylabel() == "T (K)" and np.array(axes.get_ylim()) == approx([3, 5], abs=0.11)
     with pytest.raises(fb.InputError, match="no field 'p'"):
         run.state.plot("p")
+
+
+def test_a_warning_from_before_the_save_is_kept(tmp_path):
+    with pytest.warns(UserWarning, match="doubt"):
+        problem = fb.Problem(lambda m: m.warn("A doubt."), box("interval", 2), dt=1, steps=1)
+    assert "A doubt." in fb.save(tmp_path, problem, verify=False, plots=False).summary["warnings"]

@@ -94,3 +94,14 @@ def test_other_triangles_are_remeshed_and_other_quadrilaterals_stay():
     )
     graded.points[:, 0] **= 3
     assert (coarser(graded).num_cells, coarser(graded).volume()) == (8, pytest.approx(1))
+
+
+def test_a_layer_too_thin_to_bend_gives_a_warning():
+    ring = box("quadrilateral", 4, MPI.COMM_SELF)
+    radius, angle = (
+        np.interp(ring.points[:, 0], [0, 0.25, 1], [1, 1.005, 2]),
+        1.5 * ring.points[:, 1],
+    )
+    ring.points[:] = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+    with pytest.warns(UserWarning, match="too thin"):
+        assert fb.curved(ring).volume() == pytest.approx(ring.volume())

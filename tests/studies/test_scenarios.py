@@ -140,3 +140,22 @@ def test_the_command_line_reports_verifies_and_resumes(tmp_path):
 def test_bad_input(words, make):
     with pytest.raises(fb.InputError, match=words):
         make()
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("change", [lambda x: -x[0], lambda x: 1 - x[0]], ids=["sign", "place"])
+def test_a_change_of_data_that_keeps_their_size_is_seen(change):
+    domain = box("interval", 4)
+    first = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
+    first.interpolate(lambda x: x[0])
+
+    def describe(m):
+        T, v = m.field("T", ("Lagrange", 1), initial=first)
+        m.solve((m.ddt(T) - m.control("c")) * v * m.dx, T)
+        m.final_cost((T - 3) ** 2 * m.x[0] * m.dx)
+
+    problem = fb.Problem(describe, domain, dt=0.1, steps=1)
+    joint = fb.Scenarios([problem, problem])
+    before = joint.derivative()["c"]
+    first.interpolate(change)
+    assert joint.derivative()["c"] == pytest.approx(problem.derivative()["c"]) != before
