@@ -224,6 +224,7 @@ class Job:
         return self._record(loop.controls, {}, "feedback") | loops.record(loop)
 
     def _simulate(self) -> dict[str, Any]:
+        self._problem._space.warn_if_outside(self._initial)
         for _ in range(self._arguments.repeat - 1):
             self._problem.simulate(self._initial)
         return self._record(self._problem.unpack(self._initial), {}) | {"status": "done"}

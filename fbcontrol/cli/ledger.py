@@ -10,8 +10,9 @@ import numpy as np
 
 from fbcontrol.arrays import Floats
 from fbcontrol.cli.case import Case
-from fbcontrol.cli.settings import Settings, keys
+from fbcontrol.cli.settings import Settings, active_keys
 from fbcontrol.errors import InputError, RunError, from_root, on_root, position, trial
+from fbcontrol.model.schemes import SCHEMES
 from fbcontrol.output import fits, folder, pictures, scenarios
 from fbcontrol.output.control_charts import Applied, control_panels
 from fbcontrol.output.controls import write_controls
@@ -58,7 +59,7 @@ class Ledger:
         self._out, self.case, self._comm, self._notices = out, case, case.problem.comm, notices
         values = asdict(settings)
         self._given = {
-            "settings": {key.name: values[key.name] for key in keys(settings)},
+            "settings": {key.name: values[key.name] for key in active_keys(settings)},
             "parameters": dict(case.problem.parameters),
         }
         self._sheet, self._label = Sheet(), ""
@@ -200,8 +201,30 @@ def totals(problem: Problem, run: Outcome, metrics: Mapping[str, Any]) -> dict[s
     """The summary's entries that every action has."""
     entries = {name: getattr(run, name) for name in _TOTALS}
     entries |= {"steps": len(run.times) - 1, "final_time": run.times[-1], "stopped": run.stopped}
+    entries["discretisation"] = _discretisation(problem)
+    if run.constraints:
+        entries["limits"] = {
+            n: _limits(problem, n, values) for n, values in run.constraints.items()
+        }
     if problem.remesh and problem.remesh.changes_topology:
         entries["events"] = [asdict(event) for event in run.events]
     if isinstance(run, JointSimulation) and isinstance(problem, Scenarios):
         entries["scenarios"] = scenarios.record(problem, run)
     return entries | {"metrics": dict(metrics)}
+
+
+def _discretisation(problem: Problem) -> dict[str, Any]:
+    recipe, domain = problem._setup.recipe, problem.domain
+    return {
+        "dimension": domain.dim,
+        "cells": domain.num_cells,
+        "cell_degree": domain.degree,
+        "scheme": next(name for name, order in SCHEMES.items() if order == recipe.order),
+        "time_rule": "trapezoid" if recipe.trapezoid else "rectangle",
+        "first_step": problem.dt,
+    }
+
+
+def _limits(problem: Problem, name: str, values: Floats) -> dict[str, Any]:
+    own = {key: getattr(problem.constraints[name], key) for key in ("when", "lower", "upper")}
+    return own | {"least": values.min(initial=np.inf), "greatest": values.max(initial=-np.inf)}

@@ -96,6 +96,9 @@ def main(
             Path(sys.argv[0]),
             sys.modules["__main__"].__doc__,
         )
+        has_step = {"dt", "time_tolerance"} & {*defaults, *arguments.settings._assigned}
+        if "until" in defaults and not has_step and not settings:
+            raise InputError("until= needs a time step. Give fb.main dt=, or time_tolerance=.")
         out, overwrite = arguments.out, arguments.overwrite
         resume = arguments.resume or from_root(comm, arguments.verifies_in_place)
         on_root(comm, lambda: claim(out, overwrite=overwrite, resume=resume))

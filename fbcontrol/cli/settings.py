@@ -125,11 +125,17 @@ def keys(settings: Settings | type[Settings]) -> list[Field[Any]]:
     return [key for key in fields(settings) if key.name not in ("_parameters", "_assigned")]
 
 
+def active_keys(settings: Settings) -> list[Field[Any]]:
+    """The keys, but for `steps` where `until` replaces it."""
+    is_replaced = isinstance(settings, TimedSettings) and settings.until is not None
+    return [key for key in keys(settings) if not (is_replaced and key.name == "steps")]
+
+
 def describe_keys(defaults: Settings) -> str:
     """A table of the keys, with their defaults, for `--help`."""
     types = get_type_hints(type(defaults))
     lines = ["keys for --set, with their defaults:"]
-    for key in keys(defaults):
+    for key in active_keys(defaults):
         value = getattr(defaults, key.name)
         shown = value.name if isinstance(value, Path) else "none" if value is None else value
         text = _metadata(type(defaults), key.name).get("help", "")

@@ -242,6 +242,10 @@ class Domain(views.Viewable):
             piece.boundaries[name] = _global_nodes(self.mesh, self.facet_vertices(facets))
         return Domain._from_pieces(piece, self.comm)
 
+    def __repr__(self) -> str:
+        regions = f"subdomains {[*self.subdomains]}, boundaries {[*self.boundaries]}"
+        return f"<Domain: {self.num_cells} cells ({self.cell_type}), {regions}>"
+
     def plot(self) -> "Figure":
         """Draw the mesh with its named regions."""
         return views.figure(self)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbcontrol.domain.domain import Domain
-from fbcontrol.errors import InputError
-from fbcontrol.model import symbols
+from fbcontrol.errors import InputError, warn
+from fbcontrol.model import forms, symbols
 from fbcontrol.model.model import Model
-from fbcontrol.model.operations import Combination, Equation, Integral, Probe, Scheduled
+from fbcontrol.model.operations import Combination, Equation, Integral, Operation, Probe, Scheduled
 from fbcontrol.model.places import Places
 from fbcontrol.model.program import Program
 from fbcontrol.model.schemes import Stepping
@@ -98,6 +98,8 @@ def _finished(program: Program, stepping: Stepping) -> Description:
             variable.symbol.is_hidden = False
     schedule = stepping.schedule()
     needed = [entry.operation for entry in schedule if not entry.observes]
+    if program.is_round:
+        _warn_if_plane(program, stepping, needed)
 
     for data in program.data:
         if data.is_on_this_mesh:
@@ -125,6 +127,18 @@ def _finished(program: Program, stepping: Stepping) -> Description:
     while reached := {v for o in needed if active & set(o.reads) for v in o.writes} - active:
         active |= reached
     return Description(program, stepping, schedule, frozenset(active))
+
+
+def _warn_if_plane(program: Program, stepping: Stepping, operations: list[Operation]) -> None:
+    solves = (o for o in operations if isinstance(o, Equation) and not o.diagonal)
+    evolving = [u.residual for o in solves for u in o.unknowns if stepping.levels_of(u.field)]
+    x = program.positions.symbol
+    if evolving and not any(x in set(forms.nodes(residual)) for residual in evolving):
+        warn(
+            "The model uses m.radius(), but its equations are those of a plane. Multiply their "
+            "integrands by the radius too, or give ready-made physics axisymmetric=True.",
+            program.domain.comm,
+        )
 
 
 def _take_values(field: Field, program: Program, stepping: Stepping) -> None:

@@ -74,7 +74,10 @@ class Part:
         if isinstance(value, classes.ConstantValue) and not value.ufl_shape:
             return [value] * len(self.components)
         if value.ufl_shape != self.shape:
-            raise InputError(f"{where} needs a value of shape {self.shape}, not {value.ufl_shape}.")
+            hint = " For values over time, write m.series(times, values)." * (not self.shape)
+            raise InputError(
+                f"{where} needs a value of shape {self.shape}, not {value.ufl_shape}.{hint}"
+            )
         return _entries(value)
 
 

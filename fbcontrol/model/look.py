@@ -31,6 +31,12 @@ class Look:
         whole = name.rpartition("[")[0]
         return with_unit(name, self.units.get(name) or self.units.get(whole, ""))
 
+    def size_label(self, dim: int) -> str:
+        """That of the length, area or volume of a mesh."""
+        size, power = (("length", ""), ("area", "²"), ("volume", "³"))[dim - 1]
+        whose = "the r–z section" if self.mirror and dim == 2 else "the mesh"
+        return with_unit(f"{size} of {whose}", self.length and self.length + power)
+
     def check(self, names: Collection[str], fields: Collection[str], dim: int) -> None:
         """Refuse what would show only when the run is over."""
         for name in (name for name in self.units if name not in names):

@@ -502,7 +502,7 @@ class Model:
         quantity = Quantity(
             "constraint", program.claim(name, unit), when == "integrated", when == "always"
         )
-        program.constraints[name] = Constraint(float(lower), float(upper), quantity.stepwise)
+        program.constraints[name] = Constraint(float(lower), float(upper), quantity.stepwise, when)
         steps = END if when == "final" else MARCH
         if quantity.summed:
             self._tally.integrate(quantity, value, where)

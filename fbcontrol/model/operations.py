@@ -321,3 +321,4 @@ class Constraint:
     lower: float
     upper: float
     stepwise: bool = False
+    when: str = "always"

@@ -108,15 +108,22 @@ class Timing:
         if times.ndim != 1 or values.shape[:1] != times.shape or not np.all(np.diff(times) > 0):
             raise InputError("m.series needs times that rise, and one value or row for each.")
         if not np.isfinite(values).all():
-            raise InputError("m.series was given NaN or an infinite value. Leave out that row.")
+            first = times[~np.isfinite(values.reshape(len(times), -1)).all(axis=1)][0]
+            raise InputError(
+                f"m.series was given NaN or an infinite value, at t = {first:g}. Leave out such "
+                "rows, as with known = np.isfinite(values); m.series(times[known], values[known])."
+            )
         if not len(times):
-            raise self._uncovered(source)
+            raise self._uncovered(source, times)
         self.series.append(Series(times.copy(), values.reshape(len(times), -1).copy(), source))
         return self._following("a series", self.series[-1], values.shape[1:])
 
-    def _uncovered(self, source: str) -> InputError:
+    def _uncovered(self, source: str, times: Floats) -> InputError:
         start, until = self.timeline.start, self.timeline.until
-        return InputError(f"{source} must cover the run: give times from {start:g} to {until:g}.")
+        has = f" This one runs from {times[0]:g} to {times[-1]:g}." if len(times) else ""
+        return InputError(
+            f"{source} must cover the run: give times from {start:g} to {until:g}.{has}"
+        )
 
     def levels(self) -> Floats:
         """The time levels, if they are known before the run."""
@@ -170,7 +177,7 @@ class Timing:
         end = -np.inf if self.duration else line.until - 1e-9 * line.span
         for series in self.series:
             if series.times[0] > latest or series.times[-1] < end:
-                raise self._uncovered(series.source)
+                raise self._uncovered(series.source, series.times)
 
     def clocks(self) -> tuple[Clock, Clock]:
         """The operations that open a step, and that let the time pass to its end."""

@@ -40,6 +40,9 @@ class Check:
             and self.difference_error <= 1e-6
         )
 
+    def __str__(self) -> str:
+        return f"The check has {'passed' if self.passed else 'failed'}: {self!r}"
+
 
 def check(
     problem: Problem,

@@ -39,7 +39,7 @@ SERIES = "series"
 """The folder of all frames, and the name of the run that the summary describes."""
 
 PICTURES = ("controls", "observables", "fits", "estimates", "snapshots", "events", "history")
-"""The stems of those that a folder may have without asking, in the order of its report."""
+"""The stems of those that a folder may have without asking."""
 
 _FILES = (
     *(CONTROLS, CONTROLS_TABLE, CONTROL_POINTS, CONTROL_TIMES, DERIVATIVE, HISTORY_TABLE),

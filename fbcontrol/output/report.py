@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from fbcontrol.errors import position
+from fbcontrol.files.archives import read_arrays
 from fbcontrol.files.paths import atomic
 from fbcontrol.model.look import Look, with_unit
 from fbcontrol.output.files import read_json
-from fbcontrol.output.folder import ANIMATION, PICTURES, REPORT, SUMMARY, is_plain_name
+from fbcontrol.output.folder import ANIMATION, OBSERVABLES, PICTURES, REPORT, SUMMARY, is_plain_name
 from fbcontrol.output.markup import Markup, image, joined, table, tag
+from fbcontrol.output.records import TIME
 from fbcontrol.output.sheet import Sheet
 from fbcontrol.studies import replays
 
@@ -33,6 +35,7 @@ _ENDINGS = {
     "interrupted": "The run was stopped.",
     "running": "The run has not finished.",
 }
+_WHEN = {"always": "after every step", "final": "only at the end", "integrated": "to its integral"}
 _NUMBERS = {
     "initial_cost": "cost of the first guess",
     "cost": "cost",
@@ -68,16 +71,18 @@ def page(folder: Path) -> str:
     sections = {
         "Warnings": _warnings(summary),
         "The moving domain": _film(folder / ANIMATION, look.time),
-        **{stem.capitalize(): pictures.pop(stem) for stem in PICTURES[:4] if stem in pictures},
-        "Verification": _verification(summary),
-        "Error bars": _error_bars(summary, look),
+        "Controls": pictures.pop("controls", ""),
+        "Observables": joined([pictures.pop("observables", ""), _observables(folder, look)]),
         "Constraints": _constraints(summary, look),
+        "Fits": joined([pictures.pop("fits", ""), _error_bars(summary, look)]),
+        "Verification": _verification(summary),
         "Scenarios": _scenarios(summary),
         "Changes of topology": _events(summary, look),
         "Numbers": _numbers(summary, look),
         "More pictures": joined(
             tag("figure", tag("figcaption", n), own) for n, own in pictures.items()
         ),
+        "Mesh and steps": _discretisation(summary),
         "Settings": table(summary.get("settings", {}).items()),
         "Parameters": table((look.label(name), value) for name, value in parameters),
     }
@@ -174,8 +179,28 @@ def _error_bars(summary: Mapping[str, Any], look: Look) -> Markup:
 
 
 def _constraints(summary: Mapping[str, Any], look: Look) -> Markup:
-    rows = [(look.label(n), own["violation"]) for n, own in summary.get("constraints", {}).items()]
-    return table(rows, ["", "largest violation"])
+    limits, reports, rows = summary.get("limits", {}), summary.get("constraints", {}), []
+    for name in limits | reports:
+        own = limits.get(name, {})
+        numbers = [own.get(key) for key in ("lower", "least", "greatest", "upper")]
+        violation = reports.get(name, {}).get("violation")
+        rows.append((look.label(name), _WHEN.get(own.get("when")), *numbers, violation))
+    return table(
+        rows, ["", "applies", "lower limit", "least", "greatest", "upper limit", "violation"]
+    )
+
+
+def _observables(folder: Path, look: Look) -> Markup:
+    arrays = read_arrays(folder / OBSERVABLES) if (folder / OBSERVABLES).exists() else {}
+    rows = [(look.label(n), y[0], y[-1], y.min(), y.max()) for n, y in arrays.items() if n != TIME]
+    return table(rows, ["", "at the start", "at the end", "least", "greatest"])
+
+
+def _discretisation(summary: Mapping[str, Any]) -> Markup:
+    rows = ((key.replace("_", " "), own) for key, own in summary.get("discretisation", {}).items())
+    level = summary.get("level", 0)
+    text = f"This run is {'finer' if level > 0 else 'coarser'} than the settings below."
+    return joined([tag("p", text) if level else "", table(rows)])
 
 
 def _scenarios(summary: Mapping[str, Any]) -> Markup:
@@ -191,6 +216,8 @@ def _events(summary: Mapping[str, Any], look: Look) -> Markup:
 
 def _numbers(summary: Mapping[str, Any], look: Look) -> Markup:
     words = _NUMBERS | {"final_time": with_unit("final time", look.time)}
+    if dim := summary.get("discretisation", {}).get("dimension"):
+        words["volume"] = "final " + look.size_label(dim)
     if summary.get("constraints"):
         words["initial_cost"] += ", which need not meet the constraints"
     rows = [*summary.get("metrics", {}).items()]

@@ -50,10 +50,8 @@ def observable_panels(runs: Mapping[str, Simulation]) -> list[Panel]:
         else:
             limited.append(_constraint_panel(having, name, limits, look))
     if not panels and not limited:
-        size = ("length", "area", "volume")[last.final.dim - 1]
-        unit = look.length and look.length + ("", "²", "³")[last.final.dim - 1]
         lines = [own.line(own.run.times, np.array(own.run._volumes)) for own in shown]
-        return [Panel(f"{size} of the mesh", time, unit, lines)]
+        return [Panel(look.size_label(last.final.dim), time, "", lines)]
     has_limit = {name: any(own.role == "limit" for own in p.lines) for name, p in panels.items()}
     return limited + [panels[name] for name in sorted(panels, key=lambda n: not has_limit[n])]
 
@@ -103,7 +101,7 @@ def _constraint_panel(having: list[_Shown], name: str, limits: list[Line], look:
         title = name if constraint.stepwise else f"{name}, integrated"
         return Panel(title, with_unit("time", look.time), unit, lines + limits)
     lines = [own.line(np.zeros(len(sides)), table[-1, sides], "points") for own, table in tables]
-    return Panel(name, "", unit, lines + [replace(own, x=[0.0]) for own in limits])
+    return Panel(f"{name}, at the end", "", unit, lines + [replace(own, x=[0.0]) for own in limits])
 
 
 def history_panels(history: Mapping[str, Floats]) -> list[Panel]:

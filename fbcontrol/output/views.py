@@ -12,6 +12,7 @@ from fbcontrol.output import report
 from fbcontrol.output.control_charts import Applied, control_panels
 from fbcontrol.output.folder import Saved
 from fbcontrol.output.markup import image, joined, table, tag
+from fbcontrol.output.panels import Panel
 from fbcontrol.output.run_charts import history_panels, observable_panels
 from fbcontrol.output.series import FIRST_GUESS, pieces_of
 from fbcontrol.sweep.simulation import Simulation
@@ -30,19 +31,16 @@ def _domain(domain: Domain, color: str | None = None) -> "Picture":
 
 
 @figure.register(State)
-def _state(state: State, color: str | None = None) -> "Picture":
+def _state(state: State, color: str | None = None, panels: Sequence[Panel] = ()) -> "Picture":
     from fbcontrol.output.drawing import inline
 
-    return inline.charts([], pieces_of(state.domain, state.fields), state.time, Look(color=color))
+    look = replace(state._look, color=color or state._look.color)
+    return inline.charts(panels, pieces_of(state.domain, state.fields), state.time, look)
 
 
 @figure.register(Simulation)
 def _simulation(run: Simulation, color: str | None = None) -> "Picture":
-    from fbcontrol.output.drawing import inline
-
-    state, look = run.state, replace(run._look, color=color or run._look.color)
-    pieces = pieces_of(state.domain, state.fields)
-    return inline.charts(observable_panels({"": run}), pieces, state.time, look)
+    return _state(run.state, color, observable_panels({"": run}))
 
 
 @figure.register(Result)
@@ -71,7 +69,7 @@ def _card(subject: object, rows: Iterable[Sequence[Any]], *notes: str) -> str:
 def _domain_card(domain: Domain) -> str:
     rows = {
         "cells": f"{domain.num_cells:,} ({domain.cell_type}, degree {domain.degree})",
-        ("length", "area", "volume")[domain.dim - 1]: domain.volume(),
+        Look().size_label(domain.dim): domain.volume(),
         "quality of the worst cell": domain.min_quality(),
         "subdomains": ", ".join(domain.subdomains) or None,
         "boundaries": ", ".join(domain.boundaries) or None,

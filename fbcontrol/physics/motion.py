@@ -212,10 +212,15 @@ def _check_boundaries(
         raise InputError("The mesh motion needs a free boundary. Give free= the name of a group.")
     if domain.count(np.intersect1d(front, walls)):
         raise InputError(f"The free boundary {free!r} is also given as sliding or fixed.")
-    if domain.count(np.setdiff1d(domain.exterior, np.union1d(front, walls))):
+    if domain.count(left := np.setdiff1d(domain.exterior, np.union1d(front, walls))):
+        names = [
+            n for n, own in domain.boundaries.items() if domain.count(np.intersect1d(own, left))
+        ]
+        part = ", ".join(map(repr, names)) or "one that has no name"
         raise InputError(
-            "The mesh motion has no rule for a part of the outer boundary. Name each part in "
-            f"free=, sliding= or fixed=. The mesh has {', '.join(map(repr, domain.boundaries))}."
+            f"The mesh motion has no rule for a part of the outer boundary: {part}. List it under "
+            f"sliding= or fixed=, or with the front. "
+            f"The mesh has {', '.join(map(repr, domain.boundaries))}."
         )
 
 

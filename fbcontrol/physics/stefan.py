@@ -96,6 +96,7 @@ def stefan(
         method=method,
         weight=r,
     )
+    _warn_if_pinned(m, front, fixed)
     flow = Convection(space, melt, material, surface, solid, V, drift) if melt else None
     excess, liquid = T - material.melting_temperature, phases[-1][1]
 
@@ -201,3 +202,12 @@ def _check_walls(m: Model, walls: list[Region]) -> None:
                 f"{first!r} and {second!r} overlap. Give each boundary one thermal condition: "
                 "it is the front, or has a temperature, or a flux."
             )
+
+
+def _warn_if_pinned(m: Model, front: Region, fixed: Region | None) -> None:
+    on_front, on_walls = (m.hat(boundary).x.array for boundary in (front, fixed))
+    if m.domain.count((on_front * on_walls).nonzero()[0]):
+        m.warn(
+            "The front ends on a wall in fixed=, so its end cannot move, whatever heat arrives "
+            "there. List that wall under sliding= instead."
+        )

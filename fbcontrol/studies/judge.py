@@ -53,7 +53,10 @@ class Judge:
             if was <= self._allowed(name, 0.0) / 10 and slack > 0:
                 changes.append(_ratio(slack - max(was, 0), self._allowed(name, slack, True)))
                 if changes[-1] > 1:
-                    faults.append(f"{where}, {name!r} stays {slack:.3g} clear of its limit.")
+                    faults.append(
+                        f"{where}, {name!r} stays {self._amount(name, slack)} clear of its limit, "
+                        "which held the optimum back."
+                    )
         return max(changes), faults
 
     def _in_cost(self, replay: Replay, against: Replay) -> tuple[float, str]:
@@ -68,15 +71,30 @@ class Judge:
     def violations(self, replay: Replay, where: str, against: Replay | None = None) -> list[str]:
         """The violations that are too large, but for those that `against` has too."""
         return [
-            f"{where}, {name!r} is violated by {own['violation']:.3g}."
+            f"{where}, {name!r} is violated by {self._amount(name, own['violation'])}"
+            f"{self._when(replay, name)}; {allowed:.2g} would pass."
             for name, own in replay.constraints.items()
             if own["violation"] > (allowed := self._allowed(name, own["violation"]))
             and not (against and against.constraints[name]["violation"] > allowed)
         ]
 
+    def _amount(self, name: str, size: float, digits: int = 3) -> str:
+        return f"{size:.{digits}g} {self._run._look.units.get(name, '')}".strip()
+
+    def _when(self, replay: Replay, name: str) -> str:
+        if name not in replay._worst:
+            return ""
+        row, time = replay._worst[name]
+        return f" at t = {time:.6g}" if row else " in the first step"
+
     def objection(self, given: Replay, replays: Mapping[str, Replay], faults: list[str]) -> str:
         """Why a result does not hold, and what would help."""
         words = ["The result does not hold.", *faults]
+        if any(" in the first step; " in fault for fault in faults):
+            words.append(
+                "The start itself may break the limit, which is not checked there, and which no "
+                "refining mends. Bound the control's first value, or let it ramp up."
+            )
         kinds = [kind for kind in sorted(replays) if replays[kind].change > 1]
         if kinds and not self.violations(given, ""):
             words.append(f"Refine in {' and in '.join(kinds)}, as --refine and refine= do.")
@@ -97,7 +115,7 @@ class Judge:
         for name in given.constraints:
             worst = max(run.constraints[name]["violation"] for run in (given, *replays.values()))
             if worst > self._allowed(name, worst) / 100:
-                words.append(f"{name!r} is violated by {worst:.2g} at most.")
+                words.append(f"{name!r} is violated by {self._amount(name, worst, 2)} at most.")
         return " ".join(words)
 
     @cached_property

@@ -36,6 +36,7 @@ class Replay:
     change: float = 0.0
     shift: float | None = None
     _residuals: Floats | None = field(default=None, repr=False, compare=False)
+    _worst: dict[str, tuple[int, float]] = field(default_factory=dict, repr=False, compare=False)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from fbcontrol.errors import InputError, RunError, trial, warn
 from fbcontrol.model.timeline import is_number
 from fbcontrol.optimize.result import Result
@@ -151,7 +153,17 @@ class Verifier:
             constraints[name] = {key: float(number) for key, number in numbers.items()}
         cells, steps = problem.domain.num_cells, len(run.times) - 1
         replay = Replay(cells, steps, run.cost, constraints, dict(metrics), list(run.warnings))
-        return replace(replay, _residuals=run._residuals)
+        return replace(replay, _residuals=run._residuals, _worst=_worst_steps(problem, run))
+
+
+def _worst_steps(problem: Problem, run: Simulation) -> dict[str, tuple[int, float]]:
+    """For each limit at all steps, the row and the time at which it is nearest or most violated."""
+    found = {}
+    for name, limits in problem.constraints.items():
+        if limits.stepwise and len(table := run._extremes.get(name, np.empty(0))):
+            row = int(np.maximum(limits.lower - table[:, 1], table[:, 2] - limits.upper).argmax())
+            found[name] = row, float(table[row, 0])
+    return found
 
 
 def measured(family: Family, problem: Problem, run: Simulation) -> Mapping[str, Any]:

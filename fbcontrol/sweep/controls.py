@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fbcontrol.arrays import Floats
 from fbcontrol.assembly.kernels import Compiler
-from fbcontrol.errors import InputError, agreed, together
+from fbcontrol.errors import InputError, agreed, caution, together
 from fbcontrol.model.controls import DURATION, Control, checked_array
 from fbcontrol.model.program import Program
 from fbcontrol.sweep.priors import Priors
@@ -59,6 +59,11 @@ class ControlSpace:
                 flat[self._slices[name]] = checked_array(
                     value, shape, f"The control {name!r}"
                 ).ravel()
+        elif hasattr(controls, "cost"):
+            raise InputError(
+                f"A {type(controls).__name__} cannot stand for controls. "
+                "Give result.controls, or a dictionary by name."
+            )
         elif controls is not None and len(self.controls) == 1 and np.ndim(controls) > 1:
             return self.pack(dict.fromkeys(self.controls, controls))
         elif controls is not None:
@@ -71,6 +76,16 @@ class ControlSpace:
         """`pack`, for all ranks together. Refuses controls that differ between them."""
         comm = self._program.domain.comm
         return agreed(comm, together(comm, lambda: self.pack(controls)), what)
+
+    def warn_if_outside(self, flat: Floats) -> None:
+        """Of a plain run, which takes its controls as they are."""
+        for name, values in self.unpack(flat).items():
+            if (values != values.clip(self.controls[name].lower, self.controls[name].upper)).any():
+                caution(
+                    f"The control {name!r} is outside its bounds in this run, while the optimiser "
+                    "would start inside. Give it an initial value between them.",
+                    self._program.domain.comm,
+                )
 
     def unpack(self, flat: Floats) -> dict[str, Floats]:
         """Views of a flat array, by name."""

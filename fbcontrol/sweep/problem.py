@@ -335,7 +335,10 @@ class Problem:
         self, controls: Controls = None, callback: Callable[[State], None] | None = None
     ) -> Simulation:
         """Run forward with the observables. `callback` sees the state at each time level."""
-        return self._steered(self._space.pack_alike(controls), callback)
+        flat = self._space.pack_alike(controls)
+        if controls is None:
+            self._space.warn_if_outside(flat)
+        return self._steered(flat, callback)
 
     def _steered(self, flat: Floats, callback: Callable[[State], None] | None) -> Simulation:
         """`simulate`, where the callback may fill in the controls of the steps to come."""

@@ -69,6 +69,10 @@ class Simulation(Outcome, views.Viewable):
         self._look, self._limits = segments.first.program.look, segments.first.program.constraints
         self._extremes = run.readings.extremes(self.times)
 
+    def __repr__(self) -> str:
+        steps = f"{len(self.times) - 1} steps to t = {self.times[-1]:.6g}"
+        return f"<Simulation: {steps}, cost {self.cost:.6g}, observables {[*self.observables]}>"
+
     def plot(self, color: str | None = None) -> "Figure":
         """Draw the last state, coloured by a field, and the observables with their limits."""
         return views.figure(self, color)

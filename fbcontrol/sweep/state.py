@@ -14,6 +14,7 @@ from fbcontrol.domain.domain import Domain, twin
 from fbcontrol.domain.spaces import Coefficients, function_on
 from fbcontrol.errors import InputError, anywhere, warn
 from fbcontrol.files.paths import PathLike
+from fbcontrol.model.look import Look
 from fbcontrol.solvers import communicators
 from fbcontrol.sweep.origin import Origin, hidden_fields
 from fbcontrol.sweep.run import Run
@@ -43,6 +44,7 @@ class State(views.Viewable):
     fields: dict[str, fem.Function]
     _past: Origin | None = field(default=None, repr=False, compare=False, kw_only=True)
     _checksum: int = field(default=0, repr=False, compare=False, kw_only=True)
+    _look: Look = field(default_factory=Look, repr=False, compare=False, kw_only=True)
 
     def copy(self) -> "State":
         """A state with a mesh and functions of its own, which no run changes."""
@@ -80,7 +82,9 @@ class LiveState(State):
     def __init__(self, run: Run, step: int) -> None:
         segment = run.segment(step)
         fields = {name: own.symbol for name, own in segment.program.fields.items()}
-        super().__init__(step, run.time(run.pace.ticks[step]), segment.domain, fields)
+        super().__init__(
+            step, run.time(run.pace.ticks[step]), segment.domain, fields, _look=segment.program.look
+        )
         vars(self)["_run"] = run
 
     def _observed(self) -> dict[str, float]:
@@ -138,7 +142,8 @@ def detached(state: State) -> State:
     past, checksum = state._history()
     domain = twin(state.domain)
     fields = {name: function_on(domain, function) for name, function in state.fields.items()}
-    return State(state.step, state.time, domain, fields, _past=past, _checksum=checksum)
+    hidden: dict[str, Any] = {"_past": past, "_checksum": checksum, "_look": state._look}
+    return State(state.step, state.time, domain, fields, **hidden)
 
 
 def origin_of(state: State) -> Origin:

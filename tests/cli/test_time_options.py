@@ -55,3 +55,9 @@ def test_the_drying_demo_is_differentiated_and_ends_with_a_frame(tmp_path):
     done = summary(tmp_path)
     assert done["stopped"] and done["volume"] == approx(0.01 * settings.fill)
     assert f"series_{done['steps']:06d}" in (tmp_path / "series.pvd").read_text()
+
+
+def test_until_without_a_step_is_refused(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        fb.main(lambda m: None, until=1800, argv=["--out", str(tmp_path)])
+    assert "needs a time step" in capsys.readouterr().err

@@ -93,3 +93,18 @@ def test_a_warning_from_before_the_save_is_kept(tmp_path):
     with pytest.warns(UserWarning, match="doubt"):
         problem = fb.Problem(lambda m: m.warn("A doubt."), box("interval", 2), dt=1, steps=1)
     assert "A doubt." in fb.save(tmp_path, problem, verify=False, plots=False).summary["warnings"]
+
+
+def test_the_verdict_says_when_a_limit_is_broken_and_the_report_when_it_applies(tmp_path):
+    def describe(m):
+        m.final_cost(m.control("c", lower=1) * m.dx)
+        m.constrain("early", (3 - m.t) * m.dx, upper=2, when="always", unit="K")
+        m.constrain("late", (3 - m.t) * m.dx, upper=2)
+
+    problem = fb.Problem(describe, box("interval", 2), dt=1, steps=2)
+    saved = fb.save(tmp_path, problem, plots=False)
+    message = saved.summary["verification"]["message"]
+    assert "'early' is violated by 0.5 K in the first step; " in message and "ramp up" in message
+    assert "'c' is outside its bounds" in saved.summary["warnings"][-1]
+    row = "<td>only at the end</td><td>–</td><td>1</td><td>1</td><td>2</td>"
+    assert row in (tmp_path / "report.html").read_text()

@@ -153,3 +153,16 @@ def test_the_heat_of_a_point_source_melts_the_solid():
 
     run = fb.Problem(describe, box("interval", 2), dt=0.05, steps=4).simulate()
     assert run.volume == pytest.approx(1 + 0.3 * 0.2 / 2)
+
+
+@pytest.mark.parametrize(
+    ("walls", "words"), [({"fixed": None}, "ends on a wall"), ({"sliding": None}, "of a plane")]
+)
+def test_a_pinned_front_and_a_forgotten_axis_give_warnings(walls, words):
+    def describe(m):
+        T, _ = m.field("T", ("Lagrange", 1), initial=m.x[0] - 0.5)
+        stefan(m, T, Material(solid=Phase(), liquid=Phase()), front="middle", solid="west", **walls)
+        m.observe("volume", (m.radius() if "sliding" in walls else 1) * m.dx)
+
+    with pytest.warns(UserWarning, match=words):
+        fb.Problem(describe, box(), dt=0.01, steps=1)

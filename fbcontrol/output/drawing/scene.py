@@ -142,6 +142,10 @@ class Scene:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
     def _render(self, grid: pv.UnstructuredGrid) -> NDArray[np.uint8]:
+        with pv.vtk_verbosity("error"):  # It warns that there is no screen, which none needs.
+            return self._rendered(grid)
+
+    def _rendered(self, grid: pv.UnstructuredGrid) -> NDArray[np.uint8]:
         plotter = self._plotter = self._plotter or self._new_plotter()
         plotter.clear_actors()
         skin = grid.extract_surface(nonlinear_subdivision=2, algorithm="dataset_surface")
