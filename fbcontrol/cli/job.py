@@ -91,8 +91,9 @@ class Job:
         except (InputError, RunError, KeyboardInterrupt) as error:
             ledger.fail(error)
             raise
-        ledger.write(write_report)  # A script's own figures may still fail.
-        if self._arguments.plots:
+        if self._arguments.action != "gradient":  # That is for programs to read.
+            ledger.write(write_report)  # Already, since a script's own figures may fail.
+        if self._arguments.plots and ledger.outcome:
             ledger.draw(self._reporter, is_given_level=not self._rung.level)
             ledger.write(write_report)
         ledger.report(self._reporter)

@@ -60,16 +60,17 @@ def minimize(
         InputError: If a setting is wrong.
         RunError: If the run fails at the starting point, or no controls reach a required event.
     """
-    family = Family(problem)
+    options = Options(method, max_evaluations, tolerance, callback)
+    if not progress:
+        return Ladder(Family(problem), options, levels, refine).climb(initial, resume)
 
-    def accept(iterate: Result) -> None:
+    def show(iterate: Result) -> None:
         reporter.iteration(iterate, Rung.of(iterate).most(max_evaluations))
         if callback:
             callback(iterate)
 
-    options = Options(method, max_evaluations, tolerance, accept if progress else callback)
-    ladder = Ladder(family, options, levels, refine)
-    with closing(Reporter(problem.comm, is_on=progress)) as reporter:
+    ladder = Ladder(Family(problem), replace(options, callback=show), levels, refine)
+    with closing(Reporter(problem.comm)) as reporter:
         result = ladder.climb(initial, resume)
         reporter.say(f"{result.status}: {result.message}")
     return result
@@ -249,6 +250,8 @@ class Ladder:
         own = {"rung": rung, "refine": np.array(self._refine), "first_guess": self._first_guess}
         problem = self._problem if self._rung.level else None
         result = replace(result, state=result.state | own, problem=problem)
+        if not isinstance(self._problem, Problem):  # Any object with its functions will do.
+            return result
         given, start = self._family.given, self._problem._setup.recipe.timeline.start
         look, guess = given._first.program.look, first_guess(given, result)
         return replace(

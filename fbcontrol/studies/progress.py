@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 class Reporter:
     """Prints on rank 0. Close it to take the bar off the terminal."""
 
-    def __init__(self, comm: MPI.Comm, is_on: bool = True) -> None:
-        self._silent = comm.rank != 0 or not is_on
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._silent = comm.rank != 0
         self._terminal = not self._silent and sys.stdout.isatty()
         self._bar: Progress | None = None
         self._heading, self._level = True, 0

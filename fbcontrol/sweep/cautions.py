@@ -33,7 +33,8 @@ class Cautions:
         """Keep the one that asks for the shortest step."""
         if fair < self._worst.get(kind, (np.inf,))[0]:
             digit = 10 ** np.floor(np.log10(fair)) if fair else 1
-            advice = f"Take {_ADAPT}, or a step of {fair // digit * digit:.6g} or less there."
+            step = format(fair // digit * digit, ".0e" if fair < 1 else ".0f")
+            advice = f"Take {_ADAPT}, or a step of {step} or less there."
             self._worst[kind] = fair, f"The time step {dt:.3g} is too long {text}. {advice}"
 
     def look(self, pace: Pace, segment: Segment, changes: Floats, t: float) -> None:

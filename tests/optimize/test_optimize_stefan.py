@@ -1,10 +1,9 @@
 """The optimisers on the real engine, with a coarse Stefan problem."""
 
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.optimize
 import stefan
 
 import fbcontrol as fb
@@ -32,11 +31,14 @@ def test_newton_lowers_the_gradient_by_eight_orders(problem, optimum):
     assert last @ problem.riesz(last) <= 1e-16 * first @ problem.riesz(first)
 
 
-def test_the_scipy_example_of_the_manual(problem, optimum):
-    page = (Path(__file__).parents[2] / "docs" / "optimisation.md").read_text(encoding="utf-8")
-    names = {"problem": problem}
-    exec(re.search(r"```python\n(import scipy.*?)```", page, re.DOTALL)[1], names)
-    assert problem.cost(names["controls"]) == pytest.approx(optimum.cost, rel=1e-6)
+def test_scipy_finds_the_same_optimum(problem, optimum):
+    def cost_and_derivative(controls):
+        run = problem.evaluate(controls)
+        return run.cost, run.derivative()
+
+    options = {"method": "L-BFGS-B", "jac": True, "options": {"gtol": 1e-10, "ftol": 1e-12}}
+    found = scipy.optimize.minimize(cost_and_derivative, problem.pack(), **options)
+    assert found.fun == pytest.approx(optimum.cost, rel=1e-6)
 
 
 def test_check_passes(problem):
