@@ -93,7 +93,7 @@ class Judge:
         if any(" in the first step; " in fault for fault in faults):
             words.append(
                 "The start itself may break the limit, which is not checked there, and which no "
-                "refining mends. Bound the control's first value, or let it ramp up."
+                "refining mends. First bound the first value of the control, or let it ramp up."
             )
         kinds = [kind for kind in sorted(replays) if replays[kind].change > 1]
         if kinds and not self.violations(given, ""):

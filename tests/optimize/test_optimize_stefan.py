@@ -1,6 +1,5 @@
 """The optimisers on the real engine, with a coarse Stefan problem."""
 
-
 import numpy as np
 import pytest
 import scipy.optimize
