@@ -1,9 +1,12 @@
 """Loads DOLFINx, and says so if it is missing or of a version that has not been tested."""
 
+import gc
 import os
 import re
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 
 TESTED = (0, 11)
@@ -51,5 +54,17 @@ def _restore_signal_handlers() -> None:
                 signal.signal(number, handler)
 
 
-_load_dolfinx()
-_restore_signal_handlers()
+@contextmanager
+def loaded() -> Iterator[None]:
+    """Surround the package's imports. They leave no garbage, and to look takes a tenth of them."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        _load_dolfinx()
+        _restore_signal_handlers()
+        yield
+    finally:
+        if collects:
+            gc.freeze()  # This pair files all that is there as old, without a look.
+            gc.unfreeze()
+            gc.enable()
