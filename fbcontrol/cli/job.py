@@ -93,9 +93,8 @@ class Job:
             raise
         if self._arguments.action != "gradient":  # That is for programs to read.
             ledger.write(write_report)  # Already, since a script's own figures may fail.
-        if self._arguments.plots and ledger.outcome:
+        if self._arguments.plots:
             ledger.draw(self._reporter, is_given_level=not self._rung.level)
-            ledger.write(write_report)
         ledger.report(self._reporter)
 
     def require_success(self) -> None:

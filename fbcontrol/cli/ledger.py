@@ -12,7 +12,6 @@ from fbcontrol.arrays import Floats
 from fbcontrol.cli.case import Case
 from fbcontrol.cli.settings import Settings, active_keys
 from fbcontrol.errors import InputError, RunError, from_root, on_root, position, trial
-from fbcontrol.model.schemes import SCHEMES
 from fbcontrol.output import fits, folder, pictures, scenarios
 from fbcontrol.output.control_charts import Applied, control_panels
 from fbcontrol.output.controls import write_controls
@@ -96,10 +95,8 @@ class Ledger:
         """Save the controls, and the frames and observables of a fresh run with them."""
         case, look = self.case, problem._first.program.look
         target = look.target if case.target is None else case.target
-        self._sheet.look, self._label = (
-            replace(look, color=case.color or look.color, target=target),
-            label,
-        )
+        self._sheet.look = replace(look, color=case.color or look.color, target=target)
+        self._label = label
         self.write(write_controls, controls, problem.controls)
         self.write(self._sheet.write)
         run = filmed(problem, controls, self._out, folder.SERIES)
@@ -142,7 +139,7 @@ class Ledger:
         self._chart(own, run)
 
     def draw(self, reporter: Reporter, is_given_level: bool) -> None:
-        """Run the reference, let the script ask for its own figures, and draw all."""
+        """Run the reference, let the script ask for its own figures, draw all, and report."""
         if self.outcome is None:
             return
         reporter.say("Drawing the pictures.")
@@ -160,6 +157,7 @@ class Ledger:
             for warning in pictures.draw(self._out):
                 self._notices.add(warning)
         self.note()
+        self.write(write_report)
 
     def fail(self, error: BaseException) -> None:
         """Without collective calls, since the other ranks may not have failed."""
@@ -219,7 +217,7 @@ def _discretisation(problem: Problem) -> dict[str, Any]:
         "dimension": domain.dim,
         "cells": domain.num_cells,
         "cell_degree": domain.degree,
-        "scheme": next(name for name, order in SCHEMES.items() if order == recipe.order),
+        "scheme": recipe.scheme,
         "time_rule": "trapezoid" if recipe.trapezoid else "rectangle",
         "first_step": problem.dt,
     }

@@ -13,7 +13,7 @@ from fbcontrol.model.model import Model
 from fbcontrol.model.operations import Combination, Equation, Integral, Operation, Probe, Scheduled
 from fbcontrol.model.places import Places
 from fbcontrol.model.program import Program
-from fbcontrol.model.schemes import Stepping
+from fbcontrol.model.schemes import SCHEMES, Stepping
 from fbcontrol.model.tally import Tally
 from fbcontrol.model.timeline import Timeline
 from fbcontrol.model.variables import Field, Parameter, Variable
@@ -73,6 +73,11 @@ class Recipe:
     trapezoid: bool
     is_flexible: bool = False
     has_surgery: bool = False
+
+    @property
+    def scheme(self) -> str:
+        """The name of the time scheme."""
+        return next(name for name, order in SCHEMES.items() if order == self.order)
 
     def record(self, domain: Domain, first: Domain) -> Description:
         """Call the function on a new model of `domain`, in a problem that began on `first`."""

@@ -38,9 +38,7 @@ def estimate_panels(loop: Loop) -> list[Panel]:
     """Each estimate over the samples."""
     look, times, panels = loop.simulation._look, loop.samples["time"], []
     for key in (key for key in loop.samples if key.startswith(_ESTIMATE)):
-        label, line = (
-            look.label(key.removeprefix(_ESTIMATE)),
-            Line("run", "", times, loop.samples[key], "dots"),
-        )
+        label = look.label(key.removeprefix(_ESTIMATE))
+        line = Line("run", "", times, loop.samples[key], "dots")
         panels.append(Panel(key, with_unit("time", look.time), label, [line]))
     return panels

@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 def _domain(domain: Domain, color: str | None = None) -> "Picture":
     from fbcontrol.output.drawing import inline
 
-    return inline.regions(pieces_of(domain, {}), domain.comm.bcast(domain.gather()))
+    if domain.dim == 3:
+        return inline.solid(pieces_of(domain, {}))
+    return inline.regions(domain.comm.bcast(domain.gather()))
 
 
 @figure.register(State)

@@ -16,6 +16,7 @@ _NEGLIGIBLE = 1e-7  # A cost below this part of the first guess's has vanished.
 _MOST_GAIN = 5.0  # The most by which a cost that has fallen far widens its tolerance.
 _BLOWN_UP = 1e6
 _POOR_FIT = 3.0
+_IN_FIRST_STEP = " in the first step"
 _MOST_SHIFT = 0.5  # Deviations. The whole error of a first-order method is twice that of a halving.
 
 
@@ -85,12 +86,12 @@ class Judge:
         if name not in replay._worst:
             return ""
         row, time = replay._worst[name]
-        return f" at t = {time:.6g}" if row else " in the first step"
+        return f" at t = {time:.6g}" if row else _IN_FIRST_STEP
 
     def objection(self, given: Replay, replays: Mapping[str, Replay], faults: list[str]) -> str:
         """Why a result does not hold, and what would help."""
         words = ["The result does not hold.", *faults]
-        if any(" in the first step; " in fault for fault in faults):
+        if any(f"{_IN_FIRST_STEP}; " in fault for fault in faults):
             words.append(
                 "The start itself may break the limit, which is not checked there, and which no "
                 "refining mends. First bound the first value of the control, or let it ramp up."

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fbcontrol.model.schemes import SCHEMES
 from fbcontrol.sweep.controls import ControlSpace
 from fbcontrol.sweep.remeshing import Remeshing
 from fbcontrol.sweep.segment import Segment, Setup
@@ -29,7 +28,7 @@ def signature(
         f"Σ|x| = {' '.join(f'{total:.8g}' for total in nodes)}",
         "dt": repr(line.dt),
         "steps": str(len(line.lengths) or None),
-        "scheme": next(name for name, order in SCHEMES.items() if order == setup.recipe.order),
+        "scheme": setup.recipe.scheme,
         "remesh": _of_remeshing(setup.remeshing),
         "constraints": ", ".join(f"{c.lower!r} ≤ {name} ≤ {c.upper!r}" for name, c in limits),
         "controls": ", ".join(f"{name} {own.shape}" for name, own in space.controls.items()),

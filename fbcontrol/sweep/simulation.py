@@ -41,7 +41,8 @@ class Simulation(Outcome, views.Viewable):
     ) -> None:
         def observe(run: Run, step: int) -> None:
             state = LiveState(run, step)
-            self._volumes.append(state.domain.volume())
+            if is_unobserved:  # Its chart then shows the size of the mesh.
+                self._volumes.append(state.domain.volume())
             try:
                 if callback:
                     segments.inputs.hand_over()
@@ -52,6 +53,8 @@ class Simulation(Outcome, views.Viewable):
             finally:
                 state.expire()
 
+        program = segments.first.program
+        is_unobserved = all(output.quantity.kind != "observable" for output in program.outputs)
         self._volumes: list[float] = []
         run = Run(segments, controls, values, None, progress, observe)
         run.restart()
@@ -66,7 +69,7 @@ class Simulation(Outcome, views.Viewable):
         self._swings = {q.name: np.abs([*run.readings.values[q].values()]).sum() for q in summed}
         timed = stretched(space.controls, space.unpack(controls)).items()
         self.control_times = {name: c.times.copy() for name, c in timed if c.times is not None}
-        self._look, self._limits = segments.first.program.look, segments.first.program.constraints
+        self._look, self._limits = program.look, program.constraints
         self._extremes = run.readings.extremes(self.times)
 
     def __repr__(self) -> str:

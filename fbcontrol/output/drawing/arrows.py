@@ -9,7 +9,7 @@ from fbcontrol.arrays import Floats
 from fbcontrol.output.drawing.frames import FLOW
 
 _COUNT = 130  # In the domain at its largest.
-_MOST_PLACES = 40_000
+_MOST_IN_A_ROW = 32
 
 
 class Arrows:
@@ -27,8 +27,7 @@ class Arrows:
         measure = "Area" if dim == 2 else "Volume"
         sizes = (np.abs(grid.compute_cell_sizes()[measure]).sum() for grid in (grids[0], grids[-1]))
         extents = np.ptp(points, axis=0)
-        self.spacing = max(max(sizes) / _COUNT, extents.prod() / _MOST_PLACES) ** (1 / dim)
-        self.spacing = max(self.spacing, extents.max() / 32)
+        self.spacing = max((max(sizes) / _COUNT) ** (1 / dim), extents.max() / _MOST_IN_A_ROW)
         counts = np.maximum(extents // self.spacing, 1)
         axes = [(np.arange(n) - (n - 1) / 2) * e / n for n, e in zip(counts, extents, strict=True)]
         lattice = (

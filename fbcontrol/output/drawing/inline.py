@@ -48,14 +48,19 @@ def charts(
 
 
 @mpl.rc_context(STYLE)
-def regions(pieces: Sequence[vtk.Piece], data: MeshData) -> Picture:
-    """A mesh. In 1D and 2D, its named regions are coloured."""
+def solid(pieces: Sequence[vtk.Piece]) -> Picture:
+    """A mesh in 3D."""
+    figure = new_figure(6.4, 4.2)
+    with closing(_scene(pieces, Look())) as scene:
+        scene.show(figure.subplots(), 0)
+    return figure
+
+
+@mpl.rc_context(STYLE)
+def regions(data: MeshData) -> Picture:
+    """A mesh in 1D or 2D, with its named regions in colour."""
     figure = new_figure(6.4, 1.8 if data.cell_type == "interval" else 4.2)
     axes = figure.subplots()
-    if data.points.shape[1] == 3:
-        with closing(_scene(pieces, Look())) as scene:
-            scene.show(axes, 0)
-        return figure
     handles = (_on_line if data.cell_type == "interval" else _in_plane)(axes, data, cycle(PALETTE))
     if names := [*data.subdomains, *data.boundaries]:
         axes.legend(handles, map(literal, names), loc="upper left", bbox_to_anchor=(1, 1))
